@@ -1,0 +1,1 @@
+"""The shapelet algebra on plain arrays."""

@@ -1,0 +1,1 @@
+"""The one place where images, catalogues and WCSs in memory are interpreted."""

@@ -1,0 +1,1 @@
+"""Astropy models, and the ways to fit them to data."""

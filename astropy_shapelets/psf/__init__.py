@@ -1,0 +1,1 @@
+"""PSF models, star selection, building and diagnostics."""

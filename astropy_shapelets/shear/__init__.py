@@ -1,0 +1,1 @@
+"""The shear estimators and their statistics."""

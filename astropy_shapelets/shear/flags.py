@@ -1,0 +1,28 @@
+"""The bits of a shear table's ``flags`` column."""
+
+from enum import IntFlag
+
+__all__ = ["ShearFlag"]
+
+
+class ShearFlag(IntFlag):
+    """Why a source was not measured, or what touched one that was.
+
+    The flags are for inspection. Sum over all rows whatever their flags: a source
+    that could not be measured already has zeros in ``e`` and ``r``.
+    """
+
+    BAD_POSITION = 1
+    """The position is not finite or lies off the image. Not measured."""
+    EDGE = 2
+    """Too near the image's edge. Not measured."""
+    MASKED = 4
+    """Too near a masked area that is too large to fill. Not measured."""
+    NO_PEAK = 8
+    """No peak above the S/N floor, or no stable centre. Not measured."""
+    NO_WEIGHT = 16
+    """Too faint, small, flat or crowded to carry any weight. Not measured."""
+    FILLED = 32
+    """Measured with interpolated values in nearby masked pixels."""
+    BLENDED = 64
+    """Measured; the row holds the sum over more than one peak."""

@@ -1,0 +1,1 @@
+"""Simulated fields, drawn by GalSim."""
