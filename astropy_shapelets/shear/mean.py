@@ -1,0 +1,195 @@
+"""The mean shear of a set of sources, and its error."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, ShapeletsWarning
+
+__all__ = ["MeanShear", "mean_shear"]
+
+_COLUMNS = ("e1", "e2", "r11", "r12", "r21", "r22")
+# Peaks this many betas apart share light and noise, so their errors are not independent.
+_CLUSTER_SIZE = 16
+# Below this significance the summed response could be noise, and a ratio to it is
+# meaningless.
+_MIN_RESPONSE_SIGNIFICANCE = 3.0
+
+
+@dataclass(frozen=True)
+class MeanShear:
+    """A reduced shear with 1-sigma errors, in the axes of the table it came from.
+
+    Attributes
+    ----------
+    g1, g2 : float
+        The shear; NaN if the sources have no significant response to shear.
+    g1_err, g2_err : float
+        Errors from the scatter of the sources (shape and pixel noise); infinite if
+        the shear is NaN.
+    n_sources : int
+        The number of rows that carry weight.
+    """
+
+    g1: float
+    g2: float
+    g1_err: float
+    g2_err: float
+    n_sources: int
+
+    def __str__(self) -> str:
+        return (
+            f"g1 = {self.g1:+.4f} +- {self.g1_err:.4f}, "
+            f"g2 = {self.g2:+.4f} +- {self.g2_err:.4f}"
+        )
+
+
+class ShearTerms(NamedTuple):
+    """What a shear table contributes to a mean, as plain arrays.
+
+    ``e`` is ``(n, 2)`` and ``r`` is ``(n, 2, 2)``. Rows with the same ``cluster`` may
+    have correlated errors. ``strong`` selects the exact strong-shear relation.
+    """
+
+    e: np.ndarray
+    r: np.ndarray
+    cluster: np.ndarray
+    strong: bool
+
+    def take(self, rows: np.ndarray) -> "ShearTerms":
+        """Return a subset of the rows."""
+        return ShearTerms(self.e[rows], self.r[rows], self.cluster[rows], self.strong)
+
+
+def mean_shear(table: Any) -> MeanShear:
+    """Return the mean shear of the rows of a shear table.
+
+    For `ShearEstimator` this solves ``sum(e) / sum(r_across) = g / (1 + |g|^2)``,
+    which is exact for a constant reduced shear; ``r_across`` is the response at 45
+    degrees to the shear. For `LinearShearEstimator` it solves ``sum(r) g = sum(e)``.
+
+    Parameters
+    ----------
+    table : `~astropy.table.Table`
+        From an estimator's ``measure``. Select rows by position only: any cut on
+        brightness, size or shape depends on the shear and biases the mean.
+
+    Returns
+    -------
+    shear : `MeanShear`
+
+    Warns
+    -----
+    ShapeletsWarning
+        If the summed response is consistent with zero, as for noise or stars alone.
+    """
+    result = solve_shear(shear_terms(table))
+    if np.isnan(result.g1):
+        warnings.warn(
+            f"no shear can be measured: the {result.n_sources} sources with weight have "
+            "no significant response to shear; more resolved galaxies are needed",
+            ShapeletsWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def shear_terms(table: Any) -> ShearTerms:
+    """Read and check the columns of a shear table."""
+    names = getattr(table, "colnames", ())
+    missing = [name for name in _COLUMNS if name not in names]
+    if missing:
+        raise InputError(
+            f"the table has no column {', '.join(missing)}; pass the table that an "
+            "estimator's measure returns"
+        )
+    values = np.stack([_floats(table[name]) for name in _COLUMNS], axis=1)
+    if not np.isfinite(values).all():
+        row = np.flatnonzero(~np.isfinite(values).all(1))[0]
+        raise InputError(
+            f"e or r is NaN, infinite or masked in row {row}; a source that was not "
+            "measured must have zeros"
+        )
+    meta = {str(key).lower(): value for key, value in table.meta.items()}
+    cluster = np.arange(len(values))
+    if np.isscalar(meta.get("beta")) and {"x", "y"} <= set(names):
+        cell = _CLUSTER_SIZE * float(meta["beta"])
+        keys = [np.nan_to_num(_floats(table[axis])) // cell for axis in "xy"]
+        if "image" in names:
+            keys.append(np.asarray(table["image"]))
+        cluster = _group(keys)
+    strong = meta.get("method") != "linear"
+    return ShearTerms(values[:, :2], values[:, 2:].reshape(-1, 2, 2), cluster, strong)
+
+
+def _floats(column: Any) -> np.ndarray:
+    values = np.array(getattr(column, "unmasked", column), dtype=float)
+    values[np.asarray(getattr(column, "mask", False))] = np.nan
+    return values
+
+
+def _group(keys: list[np.ndarray]) -> np.ndarray:
+    """Number the distinct combinations of the keys."""
+    group = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        values, code = np.unique(key, return_inverse=True)
+        group = group * len(values) + code
+    return group
+
+
+def solve_shear(terms: ShearTerms) -> MeanShear:
+    """Return the mean shear of the terms; NaN, silently, if there is none."""
+    terms = terms.take(terms.e.any(1) | terms.r.any((1, 2)))
+    n_sources = len(terms.e)
+    groups, group = np.unique(terms.cluster, return_inverse=True)
+    e, r = np.zeros((len(groups), 2)), np.zeros((len(groups), 2, 2))
+    np.add.at(e, group, terms.e)
+    np.add.at(r, group, terms.r)
+    if not _responds(r):
+        return MeanShear(np.nan, np.nan, np.inf, np.inf, n_sources)
+    g, influence = _solve_strong(e, r) if terms.strong else _solve_weak(e, r)
+    # Fitting the mean takes out one degree of freedom of the effective sample.
+    trace = r[:, 0, 0] + r[:, 1, 1]
+    leverage = min((trace**2).sum() / trace.sum() ** 2, 0.5)
+    error = np.sqrt((influence**2).sum(0) / (1 - leverage))
+    (g1, g2), (g1_err, g2_err) = g.tolist(), error.tolist()
+    return MeanShear(g1, g2, g1_err, g2_err, n_sources)
+
+
+def _responds(r: np.ndarray) -> bool:
+    """Tell whether the summed response is positive in every direction, beyond doubt."""
+    total = r.sum(0)
+    if len(r) < 3 or np.linalg.eigvalsh(total + total.T)[0] <= 0:
+        return False
+    trace = r[:, 0, 0] + r[:, 1, 1]
+    error = np.sqrt(len(trace)) * trace.std(ddof=1)
+    return bool(trace.sum() > _MIN_RESPONSE_SIGNIFICANCE * error)
+
+
+def _solve_weak(e: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shear, and each row's first-order effect on it."""
+    inverse = np.linalg.inv(r.sum(0))
+    g = inverse @ e.sum(0)
+    return g, (e - r @ g) @ inverse.T
+
+
+def _solve_strong(e: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `_solve_weak`, by the relation that is exact at any shear.
+
+    A small extra shear across ``g`` only turns a sheared, otherwise isotropic
+    population, and so turns ``sum(e)``. That ties the response across ``g`` to ``e``.
+    """
+    angle = np.arctan2(*e.sum(0)[::-1])
+    along = np.array([np.cos(angle), np.sin(angle)])
+    across = np.array([-along[1], along[0]])
+    r_across = across @ r @ across
+    ratio = e.sum(0) @ along / r_across.sum()
+    root = np.sqrt(1 - 4 * ratio**2) if ratio < 0.5 else np.nan
+    gain = 2 / (1 + root)
+    influence = np.outer((e @ along - ratio * r_across) / root, along)
+    influence += np.outer(e @ across, across)
+    return gain * ratio * along, np.nan_to_num(
+        gain * influence / r_across.sum(), nan=np.inf
+    )
