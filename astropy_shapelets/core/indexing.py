@@ -7,10 +7,25 @@ a higher-order one.
 
 from functools import cache
 from math import isqrt
+from numbers import Integral
 
 import numpy as np
 
 from ..errors import InputError
+
+#: The highest order of any model or transform.
+MAX_ORDER = 150
+
+
+def checked_order(n_max: object, limit: int = MAX_ORDER, name: str = "n_max") -> int:
+    """Return ``n_max`` as an `int`, or refuse it before anything is allocated."""
+    if isinstance(n_max, bool) or not isinstance(n_max, Integral) or int(n_max) < 0:
+        raise InputError(f"{name} must be a whole number, 0 or more, not {n_max!r}")
+    if int(n_max) > limit:
+        raise InputError(
+            f"{name}={n_max} is above the limit of {limit}; use a lower order"
+        )
+    return int(n_max)
 
 
 def n_coefficients(n_max: int) -> int:
@@ -53,3 +68,16 @@ def to_square(vector: np.ndarray) -> np.ndarray:
     square = np.zeros((*vector.shape[:-1], n_max + 1, n_max + 1), vector.dtype)
     square[..., n1, n2] = vector
     return square
+
+
+def resized(vector: np.ndarray, n_max: int) -> np.ndarray:
+    """Return a copy of vectors, cut or padded with zeros to order ``n_max``."""
+    out = np.zeros((*vector.shape[:-1], n_coefficients(n_max)), vector.dtype)
+    common = min(out.shape[-1], vector.shape[-1])
+    out[..., :common] = vector[..., :common]
+    return out
+
+
+def order_slice(n: int) -> slice:
+    """Return the part of a vector that holds total order ``n``."""
+    return slice(n_coefficients(n - 1), n_coefficients(n))

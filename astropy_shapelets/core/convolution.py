@@ -1,0 +1,136 @@
+"""Convolution of shapelet expansions (Refregier & Bacon 2003, section 3.1).
+
+The paper's recurrence for the three-product integral loses ten digits by order 40.
+Quadrature is exact for the same integral and loses none, so it is used instead.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from .basis import basis_1d, fourier_basis_1d
+from .indexing import MAX_ORDER, checked_order, indices, order_of, to_square, to_vector
+from .quadrature import product_rule
+
+#: The highest order of a PSF matrix, whose size grows as the fourth power.
+MAX_MATRIX_ORDER = 64
+
+
+def _checked(
+    orders: int | tuple[int, int, int], scales: tuple[float, float, float]
+) -> tuple[int, ...]:
+    if len(scales) != 3 or not all(0 < scale < np.inf for scale in scales):
+        raise InputError(f"three positive, finite scales are needed, not {scales}")
+    three = np.broadcast_to(orders, 3).tolist()
+    return tuple(checked_order(order, 2 * MAX_ORDER, "order") for order in three)
+
+
+def three_product_integral(
+    orders: int | tuple[int, int, int], scales: tuple[float, float, float]
+) -> np.ndarray:
+    """Return the integrals of ``B_l(x; a1) B_m(x; a2) B_n(x; a3)`` over x.
+
+    Parameters
+    ----------
+    orders : int or tuple of int
+        Highest ``l``, ``m`` and ``n``; one number serves for all.
+    scales : tuple of float
+        ``(a1, a2, a3)``.
+
+    Returns
+    -------
+    integral : `~numpy.ndarray`
+        Indexed ``[l, m, n]``, and zero where ``l + m + n`` is odd.
+    """
+    highest = _checked(orders, scales)
+    x, weights = product_rule(sum(highest), *scales)
+    first, second, third = (
+        basis_1d(x, order, scale) for order, scale in zip(highest, scales, strict=True)
+    )
+    integral = (first[:, None] * second) @ (third * weights).T
+    integral[sum(np.indices(integral.shape, sparse=True)) % 2 == 1] = 0
+    return integral
+
+
+def convolution_tensor(
+    orders: int | tuple[int, int, int], scales: tuple[float, float, float]
+) -> np.ndarray:
+    """Return the 1-D tensor ``C`` of ``h = f * g``: ``h_n = sum C[n, m, l] f_m g_l``.
+
+    The 2-D tensor is the product of one for each axis.
+
+    Parameters
+    ----------
+    orders : int or tuple of int
+        Highest orders of ``h``, ``f`` and ``g``; one number serves for all.
+    scales : tuple of float
+        Scales of ``h``, ``f`` and ``g``: the paper's ``(gamma, alpha, beta)``.
+
+    Returns
+    -------
+    tensor : `~numpy.ndarray`
+        Indexed ``[n, m, l]``.
+    """
+    _checked(orders, scales)
+    gamma, alpha, beta = scales
+    integral = three_product_integral(orders, (1 / gamma, 1 / alpha, 1 / beta))
+    n_h, n_f, n_g = np.indices(integral.shape, sparse=True)
+    sign = 1 - (n_f + n_g - n_h) % 4
+    return np.sqrt(2 * np.pi) * sign * integral
+
+
+def psf_matrix(
+    psf: ArrayLike, orders: int | tuple[int, int], scales: tuple[float, float, float]
+) -> np.ndarray:
+    """Return the matrix ``P`` that convolves a coefficient vector: ``h = P @ f``.
+
+    Parameters
+    ----------
+    psf : array_like
+        Coefficient vector of the PSF, in the order of `coefficient_indices`.
+        Leading axes give a stack of matrices.
+    orders : int or tuple of int
+        Orders of ``h`` and ``f``, at most 64; one number serves for both.
+    scales : tuple of float
+        Scales of ``h``, ``f`` and the PSF: the paper's ``(gamma, alpha, beta)``.
+
+    Returns
+    -------
+    matrix : `~numpy.ndarray`
+        The matrices of a PSF with several scales add.
+    """
+    n_h, n_f = (
+        checked_order(order, MAX_MATRIX_ORDER, "order")
+        for order in np.broadcast_to(orders, 2).tolist()
+    )
+    square = to_square(np.asarray(psf, float))
+    tensor = convolution_tensor((n_h, n_f, square.shape[-1] - 1), scales)
+    pairs = tensor.reshape(-1, tensor.shape[-1])
+    every = pairs @ square @ pairs.T
+    along_x, along_y = (
+        rows[:, None] * (n_f + 1) + columns
+        for rows, columns in zip(indices(n_h), indices(n_f), strict=True)
+    )
+    return every[..., along_x, along_y]
+
+
+def convolve(
+    vector: np.ndarray, psf: np.ndarray, n_max: int, scales: tuple[float, float, float]
+) -> np.ndarray:
+    """Return the coefficients, to order ``n_max``, of a convolution.
+
+    ``scales`` are as in `psf_matrix`, whose product with ``vector`` this equals
+    without forming the matrix. Nothing is lost if ``gamma**2 = alpha**2 + beta**2``
+    and ``n_max`` is the sum of the two orders.
+    """
+    orders = n_max, order_of(vector.shape[-1]), order_of(psf.shape[-1])
+    k, weights = product_rule(sum(orders), *(1 / scale for scale in scales))
+    result, first, second = (
+        fourier_basis_1d(k, order, scale)
+        for order, scale in zip(orders, scales, strict=True)
+    )
+    product = (first.T @ to_square(vector) @ first) * (
+        second.T @ to_square(psf) @ second
+    )
+    project = result.conj() * weights / (2 * np.pi)
+    return to_vector((project @ product @ project.T).real)
