@@ -74,7 +74,7 @@ def convolution_tensor(
     _checked(orders, scales)
     gamma, alpha, beta = scales
     integral = three_product_integral(orders, (1 / gamma, 1 / alpha, 1 / beta))
-    n_h, n_f, n_g = np.indices(integral.shape, sparse=True)
+    n_h, n_f, n_g = np.ix_(*map(np.arange, integral.shape))
     sign = 1 - (n_f + n_g - n_h) % 4
     return np.sqrt(2 * np.pi) * sign * integral
 

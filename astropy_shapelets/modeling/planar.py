@@ -1,0 +1,150 @@
+"""What the round and the elliptical 2-D models share."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from ..core import moments
+from ..core.basis import basis_2d
+from ..core.evaluation import evaluate_2d
+from ..core.indexing import checked_order, indices, to_square, to_vector
+from ..errors import InputError
+from .base import ShapeletModel
+from .quantities import real_array, split_units, with_unit
+
+
+@cache
+def coefficient_names(n_max: int) -> tuple[str, ...]:
+    """Return ``c{n1}_{n2}`` for each coefficient, in vector order."""
+    return tuple(f"c{n1}_{n2}" for n1, n2 in zip(*indices(n_max), strict=True))
+
+
+def _checked_square(array: Any, n_leading: int) -> np.ndarray:
+    square = real_array("coefficients", array)
+    shape = square.shape
+    if len(shape) != 2 + n_leading or shape[-1] != shape[-2] or not shape[-1]:
+        raise InputError(
+            f"coefficients must be a square array indexed [n1, n2], not of shape "
+            f"{shape}; a model set has one more axis first, and needs n_models"
+        )
+    n_max = checked_order(shape[-1] - 1)
+    beyond = sum(np.indices(shape[-2:])) > n_max
+    if np.any(np.nan_to_num(np.asarray(square)[..., beyond])):
+        raise InputError(
+            f"a {n_max + 1} x {n_max + 1} array has n_max={n_max}, but this one is "
+            f"not zero where n1 + n2 > {n_max}; set those to zero, or pad the array"
+        )
+    return square
+
+
+class PlanarModel(ShapeletModel):
+    """A shapelet expansion in two dimensions."""
+
+    n_inputs = 2
+    n_outputs = 1
+    _separable = False
+    _lengths = ("x_0", "y_0", "beta")
+    _names = staticmethod(coefficient_names)
+
+    @classmethod
+    def from_coefficients(cls, array: Any, **kwargs: Any) -> Self:
+        """Make a model from a square array of coefficients.
+
+        Parameters
+        ----------
+        array : array_like or `~astropy.units.Quantity`
+            Indexed ``[n1, n2]``, of side ``n_max + 1``, and zero where
+            ``n1 + n2 > n_max``. With ``n_models``, the members run along a first axis.
+        **kwargs
+            ``x_0``, ``y_0``, ``beta`` and any other keyword of the class.
+        """
+        square = _checked_square(array, int((kwargs.get("n_models") or 1) > 1))
+        return cls._from_vector(to_vector(square), square.shape[-1] - 1, **kwargs)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """A copy of the coefficients as a square array, indexed ``[n1, n2]``.
+
+        Assign a whole array to change them.
+        """
+        vector, unit = self._vector()
+        return with_unit(to_square(vector), unit)
+
+    @coefficients.setter
+    def coefficients(self, array: Any) -> None:
+        shape = self.coefficients.shape
+        if np.shape(array) != shape:
+            raise InputError(f"coefficients need shape {shape}, not {np.shape(array)}")
+        vector = to_vector(_checked_square(array, len(shape) - 2))
+        for index, name in enumerate(self._names(self.n_max)):
+            setattr(self, name, vector[..., index])
+
+    def _jacobian(self) -> np.ndarray:
+        """Return the matrix, on the first two axes, that makes the basis elliptical."""
+        return np.eye(2)
+
+    @property
+    def flux(self) -> Any:
+        """The integral over the plane."""
+        vector, unit = self._vector()
+        flux = moments.flux(vector, self._length("beta"))
+        return with_unit(flux, self._scaled_unit(unit, self._length_unit, 1))
+
+    @property
+    def centroid(self) -> tuple[Any, Any]:
+        """The unweighted centroid ``(x, y)``; not finite if the flux is zero."""
+        offset = moments.centroid(self._vector()[0], self._length("beta"))
+        with np.errstate(invalid="ignore"):
+            dx, dy = (a * offset[0] + b * offset[1] for a, b in self._jacobian())
+        return (
+            with_unit(self._length("x_0") + dx, self._length_unit),
+            with_unit(self._length("y_0") + dy, self._length_unit),
+        )
+
+    @property
+    def second_moments(self) -> tuple[Any, Any, Any]:
+        """The unweighted ``(xx, xy, yy)`` about the centroid, divided by the flux."""
+        xx, xy, yy = moments.second_moments(self._vector()[0], self._length("beta"))
+        rows = self._jacobian()
+        unit = self._length_unit and self._length_unit**2
+
+        def moment(i: int, j: int) -> Any:
+            (a, b), (c, d) = rows[i], rows[j]
+            with np.errstate(invalid="ignore"):
+                return with_unit(a * c * xx + (a * d + b * c) * xy + b * d * yy, unit)
+
+        return moment(0, 0), moment(0, 1), moment(1, 1)
+
+    @property
+    def bounding_box(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """``((y_low, y_high), (x_low, x_high))``, outside which the basis is gone."""
+        along_x, along_y = (np.hypot(*row) * self._reach() for row in self._jacobian())
+        return self._interval("y_0", along_y), self._interval("x_0", along_x)
+
+    def _evaluate(
+        self,
+        lengths: tuple[Any, ...],
+        coefficients: tuple[Any, ...],
+        to_round: Callable[[Any, Any], tuple[Any, Any]] | None = None,
+    ) -> Any:
+        """Evaluate for ``lengths = (x, y, x_0, y_0, beta)``.
+
+        ``to_round`` maps offsets to the frame in which the basis is round.
+        """
+        (x, y, x_0, y_0, beta), length = split_units(lengths)
+        values, unit = split_units(coefficients)
+        x, y, beta = np.asarray(x, float), np.asarray(y, float), np.abs(beta)
+        if to_round is not None:
+            (x, y), x_0, y_0 = to_round(x - x_0, y - y_0), 0.0, 0.0
+        parameters = [x_0, y_0, beta, *values]
+        if all(np.size(value) == 1 for value in parameters):
+            flat = np.concatenate(parameters, axis=None)
+            result = evaluate_2d(flat[3:], x, y, flat[2], (flat[0], flat[1]))
+        else:
+            basis = basis_2d(x - x_0, y - y_0, self.n_max, beta)
+            result = sum(
+                value * term for value, term in zip(values, basis, strict=True)
+            )
+        return with_unit(result, self._scaled_unit(unit, length, -1))
