@@ -8,8 +8,10 @@ from astropy import units as u
 from astropy.nddata import InverseVariance, NDData, VarianceUncertainty
 
 from ..errors import InputError
+from .tiles import LazyImage
 
 NoiseKind = Literal["error", "variance", "weight"]
+Plane = np.ndarray | LazyImage
 _EVERYTHING = (slice(None), slice(None))
 
 
@@ -30,14 +32,15 @@ class Frame:
     """An image with its noise and masks, all still in the caller's memory.
 
     Nothing is converted until `read` is called, so a memory-mapped image can be
-    worked through in pieces.
+    worked through in pieces. Take pixels from `read` alone: a plane may be a
+    `LazyImage`.
     """
 
-    data: np.ndarray
-    noise: np.ndarray | None = None
+    data: Plane
+    noise: Plane | None = None
     noise_kind: NoiseKind = "error"
     noise_factor: float = 1.0
-    masks: tuple[np.ndarray, ...] = ()
+    masks: tuple[Plane, ...] = ()
     unit: u.UnitBase | None = None
     wcs: Any = None
 
@@ -63,7 +66,7 @@ class Frame:
         data[bad] = 0
         return Pixels(data, error, bad)
 
-    def _to_sigma(self, noise: np.ndarray) -> np.ndarray:
+    def _to_sigma(self, noise: Plane) -> np.ndarray:
         sigma = np.array(noise, dtype=float, order="C")
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.noise_kind == "weight":
@@ -173,7 +176,8 @@ def _interpret_noise(
             factor = (noise_unit**power).to(unit)
         except u.UnitsError as problem:
             raise InputError(
-                f"the {kind} is in '{noise_unit}', which does not match data in '{unit}'"
+                f"the {kind} is in '{noise_unit}', but the data are in '{unit}'; "
+                "convert one of them"
             ) from problem
     if noise.ndim == 0 and not 0 < noise < np.inf:
         raise InputError(f"the {kind} must be positive and finite, not {noise}")

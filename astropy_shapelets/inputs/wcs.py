@@ -1,0 +1,169 @@
+"""Positions and local axes on the sky, for any two-dimensional celestial WCS."""
+
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+
+_ARCSEC_PER_RADIAN = 3600 * 180 / np.pi
+_JACOBIAN_STEP = 0.5
+
+
+def celestial_wcs(wcs: Any) -> Any:
+    """Return the celestial part of a WCS, or `None` if it has none.
+
+    ``wcs`` is an `astropy.wcs.WCS`, a gwcs object, anything else with astropy's
+    shared WCS interface, a FITS header or `None`.
+    """
+    if wcs is None:
+        return None
+    from astropy.io.fits import Header
+    from astropy.wcs import WCS, wcsapi
+
+    if isinstance(wcs, Header):
+        wcs = WCS(wcs)
+    if isinstance(wcs, WCS):
+        if not wcs.has_celestial:
+            return None
+        wcs = wcs if wcs.naxis == 2 else wcs.celestial
+    elif isinstance(wcs, wcsapi.BaseLowLevelWCS) and not hasattr(wcs, "pixel_to_world"):
+        wcs = wcsapi.HighLevelWCSWrapper(wcs)
+    elif not hasattr(wcs, "low_level_wcs"):
+        raise InputError(
+            f"wcs must be an astropy WCS or a gwcs object, not {type(wcs).__name__}"
+        )
+    low_level = wcs.low_level_wcs
+    if _find_sky_object(low_level) is None:
+        if isinstance(wcs, WCS):
+            raise InputError(
+                f"the WCS axes {list(wcs.wcs.ctype)} cannot be converted to RA and "
+                "Dec; leave the WCS out to measure in pixel axes"
+            )
+        return None
+    if low_level.pixel_n_dim != 2:
+        raise InputError(
+            f"the WCS has {low_level.pixel_n_dim} pixel axes; slice it down to the "
+            "two of the image"
+        )
+    return wcs
+
+
+def sky_position(wcs: Any, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return ICRS ``(ra, dec)`` in degrees; NaN where a position is not finite."""
+    x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+    ra, dec = np.full(x.shape, np.nan), np.full(x.shape, np.nan)
+    good = np.isfinite(x) & np.isfinite(y)
+    if good.any():
+        sky = _to_sky(wcs, x[good], y[good]).icrs.spherical
+        ra[good], dec[good] = sky.lon.degree, sky.lat.degree
+    return ra, dec
+
+
+def pixel_position(
+    wcs: Any, ra: ArrayLike, dec: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return zero-based ``(x, y)`` of ICRS positions in degrees.
+
+    Positions that the WCS cannot place, such as the far side of the sky, are NaN.
+    """
+    ra, dec = np.broadcast_arrays(np.asarray(ra, float), np.asarray(dec, float))
+    x, y = np.full(ra.shape, np.nan), np.full(ra.shape, np.nan)
+    good = np.isfinite(ra) & (np.abs(dec) <= 90)
+    if good.any():
+        x[good], y[good] = _invert(wcs, ra[good], dec[good])
+    return x, y
+
+
+def sky_jacobian(wcs: Any, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+    """Return ``d(u, v) / d(x, y)`` in arcseconds, with shape ``(n, 2, 2)``.
+
+    ``u`` points west and ``v`` north in the ICRS, as in GalSim, so an image with
+    north up and east left has a positive multiple of the identity.
+    """
+    x, y = np.broadcast_arrays(np.ravel(x), np.ravel(y))
+    dx = _JACOBIAN_STEP * np.array([0, 1, -1, 0, 0])[:, None]
+    dy = _JACOBIAN_STEP * np.array([0, 0, 0, 1, -1])[:, None]
+    ra, dec = sky_position(wcs, x + dx, y + dy)
+    offsets = _project(ra[1:], dec[1:], ra[0], dec[0])
+    slopes = (offsets[:, 0::2] - offsets[:, 1::2]) / (2 * _JACOBIAN_STEP)
+    return np.moveaxis(slopes, -1, 0)
+
+
+def _find_sky_object(low_level: Any) -> str | None:
+    """Return the name under which a WCS lists its sky coordinates."""
+    from astropy.coordinates import SkyCoord
+
+    for name, (kind, *_) in low_level.world_axis_object_classes.items():
+        if isinstance(kind, type) and issubclass(kind, SkyCoord):
+            return name
+    return None
+
+
+def _to_sky(wcs: Any, x: np.ndarray, y: np.ndarray) -> Any:
+    """Evaluate the WCS as a SkyCoord, also beyond a gwcs's bounding box."""
+    from astropy.coordinates import SkyCoord
+    from astropy.wcs.wcsapi.high_level_api import values_to_high_level_objects
+
+    if getattr(wcs, "bounding_box", None) is None:
+        world = wcs.pixel_to_world(x, y)
+    else:
+        pixels = (x << u.pix, y << u.pix) if _needs_units(wcs) else (x, y)
+        values = [
+            u.Quantity(value, unit).value
+            for value, unit in zip(
+                wcs(*pixels, with_bounding_box=False), wcs.world_axis_units, strict=True
+            )
+        ]
+        world = values_to_high_level_objects(*values, low_level_wcs=wcs)
+    objects = world if isinstance(world, list | tuple) else [world]
+    return next(item for item in objects if isinstance(item, SkyCoord))
+
+
+def _needs_units(gwcs: Any) -> bool:
+    return bool(gwcs.forward_transform.uses_quantity)
+
+
+def _project(ra: np.ndarray, dec: np.ndarray, ra_0: Any, dec_0: Any) -> np.ndarray:
+    """Return gnomonic (west, north) offsets in arcseconds; NaN on the far side."""
+    turn, dec, dec_0 = np.radians(ra - ra_0), np.radians(dec), np.radians(dec_0)
+    along = np.cos(dec) * np.cos(turn)
+    west = -np.cos(dec) * np.sin(turn)
+    north = np.sin(dec) * np.cos(dec_0) - along * np.sin(dec_0)
+    depth = np.sin(dec) * np.sin(dec_0) + along * np.cos(dec_0)
+    depth = np.where(depth > 0, depth, np.nan)
+    return np.stack([west, north]) * (_ARCSEC_PER_RADIAN / depth)
+
+
+def _invert(wcs: Any, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+    """Invert the WCS by Newton's method, from its tangent plane at the origin.
+
+    This needs only the forward transform, which every WCS has, and one position
+    that fails does not stop the others.
+    """
+    ra_0, dec_0 = sky_position(wcs, 0, 0)
+    target = _project(ra, dec, ra_0, dec_0)
+
+    def locate(xy: np.ndarray) -> np.ndarray:
+        return _project(*sky_position(wcs, *xy), ra_0, dec_0)
+
+    result = np.full(target.shape, np.nan)
+    rows = np.arange(len(ra))
+    xy = np.zeros(target.shape)
+    for _ in range(12):
+        here = locate(xy)
+        (a, c), (b, d) = (locate(xy + step[:, None]) - here for step in np.eye(2))
+        du, dv = target[:, rows] - here
+        with np.errstate(all="ignore"):
+            move = np.stack([d * du - b * dv, a * dv - c * du]) / (a * d - b * c)
+        xy = xy + move
+        size = np.hypot(*move)
+        done = size < 1e-5
+        result[:, rows[done]] = xy[:, done]
+        going = ~done & (size < 1e7)
+        rows, xy = rows[going], xy[:, going]
+        if not len(rows):
+            break
+    return result
