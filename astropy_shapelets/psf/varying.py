@@ -1,0 +1,217 @@
+"""A PSF that changes across the field."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+from astropy.table import QTable
+from numpy.typing import ArrayLike
+
+from ..core.indexing import checked_order, order_of
+from ..errors import InputError
+from .base import PSFModel, pack_components
+from .convert import field_from_gridded_psf, to_gridded_psf
+from .field import PSFField
+from .model import ShapeletPSF
+from .polynomial import MAX_DEGREE, Bounds
+
+__all__ = ["VaryingShapeletPSF"]
+
+
+class _Shared:
+    """A table that the copies of a model share; photutils makes one for each star."""
+
+    def __init__(self, table: QTable | None = None) -> None:
+        self.table = table
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return copy(self)
+
+
+class VaryingShapeletPSF(PSFModel):
+    """A PSF whose shapelet coefficients are polynomials across the field.
+
+    It is a photutils PSF model, like `ShapeletPSF`, in which ``x_0`` and ``y_0`` also
+    pick the shape. Make one with `build_psf`, `from_stamps` or `read_psf`.
+
+    Parameters
+    ----------
+    coefficients : sequence of array_like
+        One array for each scale, indexed ``[term, n1, n2]``. The terms are 1, u, v,
+        u², uv, v², ... up to degree 6 at most, where u and v run from -1 to 1 across
+        ``field_bounds``. At each position the PSF is divided by its flux.
+    betas : sequence of float
+        The scales, in pixels.
+    field_bounds : tuple of float
+        ``(x_min, x_max, y_min, y_max)`` of the field. The polynomial carries on for a
+        quarter of the field's width beyond them, and is then held constant.
+    flux, x_0, y_0 : float, optional
+        The star's total flux and position.
+    **kwargs
+        As for any `~astropy.modeling.Model`.
+    """
+
+    _stars = _Shared()
+
+    def __init__(
+        self,
+        coefficients: Sequence[ArrayLike],
+        betas: Sequence[float],
+        field_bounds: Bounds,
+        *,
+        flux: Any = 1.0,
+        x_0: Any = 0.0,
+        y_0: Any = 0.0,
+        **kwargs: Any,
+    ) -> None:
+        scales, vectors = pack_components(coefficients, betas, 3)
+        checked_order(order_of(len(vectors)), MAX_DEGREE, "degree")
+        field = PSFField(scales, vectors, _checked_bounds(field_bounds))
+        super().__init__(field, flux=flux, x_0=x_0, y_0=y_0, **kwargs)
+
+    @classmethod
+    def from_stamps(
+        cls,
+        stamps: ArrayLike,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        degree: int | None = None,
+        error: Any = None,
+        mask: Any = None,
+        fit_background: bool = False,
+    ) -> Self:
+        """Fit the PSF to cut-outs of stars.
+
+        Each star's flux and centre are fitted too. Neighbours are masked, and stamps
+        that do not look like the others are left out; `stars` tells which.
+
+        Parameters
+        ----------
+        stamps : array_like
+            Indexed ``[star, y, x]``, with each star near the middle and the background
+            subtracted. A half-width of 5 FWHM or more takes in the wings.
+        x, y : array_like
+            Each star's position in the field.
+        degree : int, optional
+            Of the polynomial, up to 6. The default is the lowest that the stars call
+            for, up to 4.
+        error : float or array_like, optional
+            1-sigma noise: one value, one for each star, one map, or one map for each
+            star. The default is measured from the stamps.
+        mask : array_like, optional
+            `True` is bad, as is NaN in ``stamps``.
+        fit_background : bool, optional
+            Fit a constant to each stamp as well.
+
+        Returns
+        -------
+        psf : `VaryingShapeletPSF`
+        """
+        from .cutouts import fit_cutouts
+
+        field, stars = fit_cutouts(stamps, x, y, degree, error, mask, fit_background)
+        return cls._from_fit(field, stars)
+
+    @classmethod
+    def _from_fit(cls, field: PSFField, stars: QTable) -> Self:
+        model = cls._from_field(field)
+        model._stars = _Shared(stars)
+        return model
+
+    @classmethod
+    def from_gridded_psf(cls, psf: Any, *, degree: int | None = None) -> Self:
+        """Fit a photutils ``GriddedPSFModel``, keeping its position and ``flux``.
+
+        Parameters
+        ----------
+        psf : `~photutils.psf.GriddedPSFModel`
+            Each of its images is normalised.
+        degree : int, optional
+            Of the polynomial. The default passes through every image of a grid of up
+            to 4 by 4, and is 6 for larger grids.
+        """
+        field = field_from_gridded_psf(psf, degree)
+        return cls._from_field(field, flux=psf.flux, x_0=psf.x_0, y_0=psf.y_0)
+
+    def to_gridded_psf(
+        self,
+        *,
+        grid_shape: tuple[int, int] = (7, 7),
+        oversampling: int = 4,
+        radius: float | None = None,
+    ) -> Any:
+        """Sample the PSF as a photutils ``GriddedPSFModel`` with the same parameters.
+
+        Parameters
+        ----------
+        grid_shape : (int, int), optional
+            The number of images along ``(y, x)``, from edge to edge of the field.
+        oversampling : int, optional
+            Samples per pixel.
+        radius : float, optional
+            Half of each image's width, in pixels. The default is `radius`.
+        """
+        return to_gridded_psf(self, grid_shape, oversampling, radius)
+
+    @property
+    def degree(self) -> int:
+        """The degree of the polynomial; 0 for a constant PSF."""
+        return self._field.degree
+
+    @property
+    def field_bounds(self) -> Bounds:
+        """``(x_min, x_max, y_min, y_max)`` of the field that the model describes."""
+        return self._field.bounds
+
+    @property
+    def stars(self) -> QTable | None:
+        """The sources considered in the fit, or `None` if it was not fitted to stars.
+
+        Copies of the model share the table. `build_psf` lists its columns.
+        """
+        return self._stars.table
+
+    def at(self, x: float, y: float) -> ShapeletPSF:
+        """Return the PSF at a position in the field, with unit flux at ``(0, 0)``."""
+        if np.size(x) != 1 or np.size(y) != 1 or not np.isfinite([x, y]).all():
+            raise InputError(f"the position must be two finite numbers, not {x}, {y}")
+        vector = self._field.vectors(np.ravel(x), np.ravel(y))
+        return ShapeletPSF._from_field(PSFField(self._field.scales, vector))
+
+    def fourier_at(
+        self, kx: ArrayLike, ky: ArrayLike, x: ArrayLike, y: ArrayLike
+    ) -> np.ndarray:
+        """Return `ShapeletPSF.fourier` at many positions, as ``[position, ky, kx]``."""
+        return self._field.fourier(kx, ky, x, y)
+
+    def _description(self) -> dict[str, Any]:
+        return {**super()._description(), "degree": self.degree}
+
+    def _get_state(self) -> dict[str, Any]:
+        return {
+            "coefficients": self._squares(),
+            "betas": list(self.betas),
+            "field_bounds": list(self.field_bounds),
+            "stars": self.stars,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any], **kwargs: Any) -> Self:
+        model = cls(
+            state["coefficients"], state["betas"], state["field_bounds"], **kwargs
+        )
+        if state.get("stars") is not None:
+            model._stars = _Shared(QTable(state["stars"], copy=True))
+        return model
+
+
+def _checked_bounds(bounds: Any) -> Bounds:
+    limits = np.array(bounds, dtype=float).ravel()
+    if len(limits) != 4 or not all(0 < w < np.inf for w in limits[1::2] - limits[::2]):
+        raise InputError(
+            f"field_bounds must be finite (x_min, x_max, y_min, y_max), not {bounds}"
+        )
+    x0, x1, y0, y1 = limits.tolist()
+    return x0, x1, y0, y1
