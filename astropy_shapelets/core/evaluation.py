@@ -1,4 +1,7 @@
-"""The values of a 2-D expansion at points, and their derivatives."""
+"""The values of an expansion at points, and their derivatives."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +11,12 @@ from .operators import gradient_matrices
 
 #: Scattered points are taken this many at a time, which keeps them in the cache.
 _CHUNK = 8192
+
+
+def weighted_sum(coefficients: Sequence[Any], basis: np.ndarray) -> np.ndarray:
+    """Sum basis functions, on a first axis, with coefficients that broadcast."""
+    terms = (value * term for value, term in zip(coefficients, basis, strict=True))
+    return sum(terms, np.zeros(()))
 
 
 def _collapsed(values: np.ndarray) -> np.ndarray:

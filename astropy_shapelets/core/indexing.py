@@ -55,6 +55,30 @@ def indices(n_max: int) -> tuple[np.ndarray, np.ndarray]:
     return n1, n2
 
 
+def coefficient_indices(n_max: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``n1`` and ``n2`` for each element of a coefficient vector.
+
+    The package's matrices act on such vectors: ``model.coefficients[n1, n2]``.
+
+    Parameters
+    ----------
+    n_max : int
+        Highest order.
+
+    Returns
+    -------
+    n1, n2 : `~numpy.ndarray`
+        By total order, and within an order by falling ``n1``.
+
+    Examples
+    --------
+    >>> coefficient_indices(2)
+    (array([0, 1, 0, 2, 1, 0]), array([0, 0, 1, 0, 1, 2]))
+    """
+    n1, n2 = indices(checked_order(n_max))
+    return n1.copy(), n2.copy()
+
+
 def to_vector(square: np.ndarray) -> np.ndarray:
     """Pack arrays indexed ``[..., n1, n2]`` into vectors."""
     n1, n2 = indices(square.shape[-1] - 1)

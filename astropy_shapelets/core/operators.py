@@ -7,14 +7,14 @@ A result is complete only up to order ``n_max`` minus the number of ladder steps
 from math import sqrt
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
-from .indexing import indices, n_coefficients, position
+from .indexing import MAX_ORDER, checked_order, indices, n_coefficients, position
 
 
 def lowering_matrices(n_max: int) -> tuple[csr_array, csr_array]:
     """Return the lowering operators along x and y; their transposes raise."""
-    size = n_coefficients(n_max)
+    size = n_coefficients(checked_order(n_max))
     n1, n2 = indices(n_max)
 
     def along(n: np.ndarray, dx: int, dy: int) -> csr_array:
@@ -26,7 +26,18 @@ def lowering_matrices(n_max: int) -> tuple[csr_array, csr_array]:
 
 
 def shear_matrices(n_max: int) -> tuple[csr_array, csr_array]:
-    """Return ``S1, S2``: a weak shear changes ``f`` by ``(g1 S1 + g2 S2) f``."""
+    """Return ``S1, S2``: a weak shear changes ``f`` by ``(g1 S1 + g2 S2) f``.
+
+    Parameters
+    ----------
+    n_max : int
+        Order of the vectors, which run as in `coefficient_indices`. Pad ``f`` with
+        two orders of zeros to keep all of the change.
+
+    Returns
+    -------
+    S1, S2 : `~scipy.sparse.csr_array`
+    """
     a1, a2 = lowering_matrices(n_max)
     down1, down2 = (a1 @ a1 - a2 @ a2) / 2, a1 @ a2
     return csr_array(down1.T - down1), csr_array(down2.T - down2)
@@ -37,3 +48,89 @@ def gradient_matrices(n_max: int, beta: float = 1.0) -> tuple[csr_array, csr_arr
     a1, a2 = lowering_matrices(n_max)
     scale = sqrt(2) * beta
     return csr_array((a1 - a1.T) / scale), csr_array((a2 - a2.T) / scale)
+
+
+def shift_matrices(n_max: int, beta: float = 1.0) -> tuple[csr_array, csr_array]:
+    """Return ``Tx, Ty``: moving the object a little adds ``(dx Tx + dy Ty) f``.
+
+    Parameters
+    ----------
+    n_max : int
+        Order of the vectors, as in `shear_matrices`. The change reaches one higher.
+    beta : float, optional
+        Scale of the basis.
+
+    Returns
+    -------
+    Tx, Ty : `~scipy.sparse.csr_array`
+    """
+    d_x, d_y = gradient_matrices(n_max, beta)
+    return -d_x, -d_y
+
+
+def rotation_matrix(n_max: int) -> csr_array:
+    """Return ``R``: a small anticlockwise turn, in radians, adds ``angle R f``.
+
+    Parameters
+    ----------
+    n_max : int
+        Order of the vectors, as in `shear_matrices`. Orders do not mix.
+
+    Returns
+    -------
+    R : `~scipy.sparse.csr_array`
+    """
+    a1, a2 = lowering_matrices(n_max)
+    return csr_array(a2.T @ a1 - a1.T @ a2)
+
+
+def convergence_matrix(n_max: int) -> csr_array:
+    """Return ``K``: a weak convergence adds ``kappa K f``.
+
+    Surface brightness is kept. Growth by ``1 + e`` at fixed flux adds ``e (K - 2) f``.
+
+    Parameters
+    ----------
+    n_max : int
+        Order of the vectors, as in `shear_matrices`. The change reaches two higher.
+
+    Returns
+    -------
+    K : `~scipy.sparse.csr_array`
+    """
+    a1, a2 = lowering_matrices(n_max)
+    down = (a1 @ a1 + a2 @ a2) / 2
+    return csr_array(down.T - down + eye_array(down.shape[0]))
+
+
+def flexion_matrices(n_max: int, beta: float = 1.0) -> tuple[csr_array, ...]:
+    """Return the matrices of weak flexion, as defined in `Shapelet2D.flexed`.
+
+    Parameters
+    ----------
+    n_max : int
+        Order of the vectors, as in `shear_matrices`. The change reaches three higher.
+    beta : float, optional
+        Scale of the basis.
+
+    Returns
+    -------
+    F1, F2, G1, G2 : `~scipy.sparse.csr_array`
+        The change of ``f`` per unit of the real and imaginary parts of the first and
+        the second flexion.
+    """
+    size = n_coefficients(checked_order(n_max, MAX_ORDER - 1))
+    a1, a2 = lowering_matrices(n_max + 1)
+    x, y = beta * (a1 + a1.T) / sqrt(2), beta * (a2 + a2.T) / sqrt(2)
+    d_x, d_y = gradient_matrices(n_max + 1, beta)
+    xx, xy, yy = x @ x, x @ y, y @ y
+    deflections = (
+        (3 * xx + yy, 2 * xy),
+        (2 * xy, xx + 3 * yy),
+        (xx - yy, -2 * xy),
+        (2 * xy, xx - yy),
+    )
+    return tuple(
+        csr_array(-(along_x @ d_x + along_y @ d_y)[:size, :size] / 4)
+        for along_x, along_y in deflections
+    )

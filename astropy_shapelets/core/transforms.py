@@ -63,7 +63,7 @@ def rebase(
     return ratio * stretch(vector, n_max, (ratio, ratio), shift)
 
 
-def shear_jacobian(g1: float, g2: float) -> np.ndarray:
+def shear_jacobian(g1: float | np.ndarray, g2: float | np.ndarray) -> np.ndarray:
     """Return the matrix, of unit determinant, that moves points under a shear."""
     return np.array([[1 + g1, g2], [g2, 1 - g1]]) / np.sqrt(1 - g1**2 - g2**2)
 

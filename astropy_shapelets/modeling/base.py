@@ -73,17 +73,15 @@ class ShapeletModel(FittableModel):
 
     def _initial_values(self, kwargs: dict[str, Any]) -> dict[str, Any]:
         """Give every parameter a value with the unit and shape of its kind."""
-        given = {
-            name: with_unit(value.value, value.unit)
-            if isinstance(value, Parameter)
-            else value
-            for name in self.param_names
-            if (value := kwargs.get(name)) is not None
-        }
-        values = {
-            name: given.get(name, getattr(self, name).default)
-            for name in self.param_names
-        }
+        values = {name: getattr(self, name).default for name in self.param_names}
+        given = {}
+        for name, default in values.items():
+            value = kwargs.get(name)
+            if isinstance(value, Parameter):
+                value = with_unit(value.value, value.unit)
+            if value is not None and not (np.isscalar(value) and value == default):
+                given[name] = value
+        values |= given
         for kind in (self._lengths, self._names(self.n_max)):
             unit = common_unit({name: given[name] for name in kind if name in given})
             for name in kind:
@@ -111,7 +109,7 @@ class ShapeletModel(FittableModel):
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return self._format_repr(args=[]).replace("(", f"(n_max={self.n_max}, ", 1)
+        return self._format_repr().replace("(", f"(n_max={self.n_max}, ", 1)
 
     def __str__(self) -> str:
         return self._format_str(keywords=[("n_max", self.n_max)])
@@ -132,15 +130,31 @@ class ShapeletModel(FittableModel):
         value = value_in(with_unit(parameter.value, parameter.unit), self._length_unit)
         return abs(value) if name == "beta" else value
 
+    def _placement(self, **lengths: float) -> dict[str, Any]:
+        """Return the name, centre and scale as keywords, with any of them replaced."""
+        return {"name": self.name} | {
+            name: with_unit(lengths.get(name, self._length(name)), self._length_unit)
+            for name in self._lengths
+        }
+
     def _vector(self) -> tuple[np.ndarray, u.UnitBase | None]:
         """Return the coefficients, on a last axis, and their unit."""
         parameters = [getattr(self, name) for name in self._names(self.n_max)]
         values, unit = split_units([with_unit(p.value, p.unit) for p in parameters])
         return np.stack(np.broadcast_arrays(*values), axis=-1), unit
 
+    def _set_vector(self, vector: np.ndarray) -> None:
+        if vector.shape != self._vector()[0].shape:
+            raise InputError(
+                f"these coefficients do not fit a model with n_max={self.n_max} and "
+                f"{len(self)} member(s); make a new one with from_coefficients"
+            )
+        for index, name in enumerate(self._names(self.n_max)):
+            setattr(self, name, vector[..., index])
+
     def _single_vector(self) -> tuple[np.ndarray, u.UnitBase | None]:
         vector, unit = self._vector()
-        if vector.ndim > 1 or any(getattr(self, n).size > 1 for n in self._lengths):
+        if self.parameters.size > len(self.param_names):
             raise InputError(
                 "this needs a single model, not a model set or array parameters; "
                 "make one model for each member"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import moments
 from ..core.basis import basis_2d
-from ..core.evaluation import evaluate_2d
+from ..core.evaluation import evaluate_2d, weighted_sum
 from ..core.indexing import checked_order, indices, to_square, to_vector
 from ..errors import InputError
 from .base import ShapeletModel
@@ -74,12 +74,7 @@ class PlanarModel(ShapeletModel):
 
     @coefficients.setter
     def coefficients(self, array: Any) -> None:
-        shape = self.coefficients.shape
-        if np.shape(array) != shape:
-            raise InputError(f"coefficients need shape {shape}, not {np.shape(array)}")
-        vector = to_vector(_checked_square(array, len(shape) - 2))
-        for index, name in enumerate(self._names(self.n_max)):
-            setattr(self, name, vector[..., index])
+        self._set_vector(to_vector(_checked_square(array, self.coefficients.ndim - 2)))
 
     def _jacobian(self) -> np.ndarray:
         """Return the matrix, on the first two axes, that makes the basis elliptical."""
@@ -144,7 +139,5 @@ class PlanarModel(ShapeletModel):
             result = evaluate_2d(flat[3:], x, y, flat[2], (flat[0], flat[1]))
         else:
             basis = basis_2d(x - x_0, y - y_0, self.n_max, beta)
-            result = sum(
-                value * term for value, term in zip(values, basis, strict=True)
-            )
+            result = weighted_sum(values, basis)
         return with_unit(result, self._scaled_unit(unit, length, -1))

@@ -69,6 +69,14 @@ def positive_number(name: str, value: Any, unit: u.UnitBase | None = None) -> fl
     return number
 
 
+def reduced_shear(g1: Any, g2: Any) -> tuple[float, float]:
+    """Return a shear as two floats, with a modulus under one."""
+    shear = finite_number("g1", g1), finite_number("g2", g2)
+    if np.hypot(*shear) >= 1:
+        raise InputError(f"the shear {shear} must have a modulus under 1")
+    return shear
+
+
 def real_array(name: str, array: Any) -> np.ndarray:
     """Return an argument as an array of floats, keeping any unit."""
     if np.iscomplexobj(array) or np.ma.is_masked(array):

@@ -1,0 +1,150 @@
+"""Shapelets in an elliptical basis."""
+
+from typing import Any, Self
+
+import numpy as np
+from astropy.modeling.parameters import Parameter
+
+from ..core.evaluation import derivatives_2d
+from ..core.transforms import shear_jacobian
+from ..errors import InputError
+from .base import warn_if_faint
+from .planar import PlanarModel
+from .quantities import reduced_shear, value_in, with_unit
+from .shapelet2d import Shapelet2D
+
+
+def _to_round(x: Any, y: Any, g1: Any, g2: Any) -> tuple[Any, Any]:
+    """Return the offsets in the frame where the basis is round."""
+    (a, b), (c, d) = shear_jacobian(-g1, -g2)
+    return a * x + b * y, c * x + d * y
+
+
+class EllipticalShapelet2D(PlanarModel):
+    """A sum of shapelets whose basis is sheared.
+
+    It equals the `Shapelet2D` with the same coefficients, sheared by ``(g1, g2)``.
+    The basis stays orthonormal, and describes a flattened object in far fewer terms.
+
+    Parameters
+    ----------
+    n_max : int
+        Highest order, at most 150.
+    x_0, y_0 : float or `~astropy.units.Quantity`, optional
+        Centre of the basis.
+    beta : float or `~astropy.units.Quantity`, optional
+        Geometric mean of the scales along the two axes of the ellipse.
+    g1, g2 : float, optional
+        Shape of the basis. An axis ratio ``q`` with the major axis at ``angle`` is
+        ``g1 + i g2 = (1 - q) / (1 + q) exp(2 i angle)``.
+    **kwargs
+        Coefficients and keywords, as for `Shapelet2D`.
+
+    Examples
+    --------
+    >>> model = EllipticalShapelet2D(0, g1=0.2, c0_0=1.0)
+    >>> model.to_round().n_max
+    22
+    """
+
+    x_0 = Parameter(default=0.0, description="x of the centre of the basis")
+    y_0 = Parameter(default=0.0, description="y of the centre of the basis")
+    beta = Parameter(default=1.0, description="Scale of the basis")
+    g1 = Parameter(default=0.0, description="Shear of the basis along x")
+    g2 = Parameter(default=0.0, description="Shear of the basis along x = y")
+
+    def __init__(
+        self,
+        n_max: int,
+        *,
+        x_0: Any = 0,
+        y_0: Any = 0,
+        beta: Any = 1,
+        g1: Any = 0,
+        g2: Any = 0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(n_max, x_0=x_0, y_0=y_0, beta=beta, g1=g1, g2=g2, **kwargs)
+        if np.any(np.hypot(self.g1.value, self.g2.value) >= 1):
+            raise InputError(f"the shear ({g1}, {g2}) must have a modulus under 1")
+
+    def _jacobian(self) -> np.ndarray:
+        return shear_jacobian(*np.broadcast_arrays(self.g1.value, self.g2.value))
+
+    def evaluate(
+        self,
+        x: Any,
+        y: Any,
+        x_0: Any,
+        y_0: Any,
+        beta: Any,
+        g1: Any,
+        g2: Any,
+        *coefficients: Any,
+    ) -> Any:
+        """Return the model at ``(x, y)`` for these parameter values."""
+        shear = np.broadcast_arrays(value_in(g1, None), value_in(g2, None))
+        return self._evaluate(
+            (x, y, x_0, y_0, beta),
+            coefficients,
+            lambda dx, dy: _to_round(dx, dy, *shear),
+        )
+
+    def fit_deriv(
+        self,
+        x: Any,
+        y: Any,
+        x_0: Any,
+        y_0: Any,
+        beta: Any,
+        g1: Any,
+        g2: Any,
+        *coefficients: Any,
+    ) -> list[np.ndarray]:
+        """Return the derivative with respect to each parameter."""
+        vector = np.concatenate(coefficients, axis=None)
+        scale = np.abs(beta).item()
+        warn_if_faint(vector / scale)
+        dx, dy = x - x_0, y - y_0
+        p, q = _to_round(dx, dy, g1, g2)
+        d_p, d_q, d_beta, basis = derivatives_2d(vector, p, q, scale)
+        d_x, d_y = _to_round(d_p, d_q, g1, g2)
+        norm = 1 - g1**2 - g2**2
+        radial = (p * d_p + q * d_q) / norm
+        d_g1 = g1 * radial - (dx * d_p - dy * d_q) / np.sqrt(norm)
+        d_g2 = g2 * radial - (dy * d_p + dx * d_q) / np.sqrt(norm)
+        return [-d_x, -d_y, np.sign(beta) * d_beta, d_g1, d_g2, *basis]
+
+    def to_round(self, *, n_max: int | None = None) -> Shapelet2D:
+        """Return the same object as a `Shapelet2D`, to transform or convolve it.
+
+        Parameters
+        ----------
+        n_max : int, optional
+            Order of the result; by default as in `Shapelet2D.sheared`.
+        """
+        unsheared = Shapelet2D._from_vector(
+            with_unit(*self._single_vector()), self.n_max, **self._placement()
+        )
+        return unsheared.sheared(self.g1.value, self.g2.value, n_max=n_max)
+
+    @classmethod
+    def from_round(
+        cls, model: Shapelet2D, g1: float, g2: float, *, n_max: int | None = None
+    ) -> Self:
+        """Expand a `Shapelet2D` in an elliptical basis of the same centre and area.
+
+        Parameters
+        ----------
+        model : `Shapelet2D`
+            The object.
+        g1, g2 : float
+            Shape of the new basis.
+        n_max : int, optional
+            Order of the result; by default as in `Shapelet2D.sheared`.
+        """
+        g1, g2 = reduced_shear(g1, g2)
+        unsheared = model.sheared(-g1, -g2, n_max=n_max)
+        return cls.from_coefficients(
+            unsheared.coefficients, g1=g1, g2=g2, **model._placement()
+        )

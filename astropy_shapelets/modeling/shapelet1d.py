@@ -1,0 +1,236 @@
+"""The one-dimensional shapelet model, for spectral lines."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..core.basis import basis_1d
+from ..core.evaluation import weighted_sum
+from ..core.indexing import checked_order
+from ..core.lines import best_gaussian, derivatives_1d
+from ..core.moments import moment_weights_1d
+from ..core.transforms import overlap_matrix
+from ..errors import InputError
+from .base import ShapeletModel, warn_if_faint
+from .line_samples import LineParameter
+from .quantities import real_array, split_units, with_unit
+from .spread import as_line_spread
+
+
+class GaussHermite(NamedTuple):
+    """The best Gaussian of a line, and the departures from it."""
+
+    mean: Any
+    sigma: Any
+    h3: float
+    h4: float
+
+
+class Shapelet1D(ShapeletModel):
+    r"""A sum of one-dimensional shapelets.
+
+    .. math::
+
+        f(x) = \sum_{n \le n_\mathrm{max}} c_n B_n(x - x_0; \beta)
+
+    The basis is that of `Shapelet2D`. It is orthonormal, so a coefficient has the unit
+    of the data times the square root of that of ``x``.
+
+    Parameters
+    ----------
+    n_max : int
+        Highest order, at most 150.
+    x_0 : float or `~astropy.units.Quantity`, optional
+        Centre of the basis.
+    beta : float or `~astropy.units.Quantity`, optional
+        Scale of the basis: the sigma of its Gaussian.
+    **kwargs
+        Coefficients ``c0, c1, ...``, zero by default, and the keywords of any model,
+        such as ``fixed``, ``bounds``, ``tied``, ``name`` and ``n_models``.
+
+    Notes
+    -----
+    ``c1`` is nearly degenerate with ``x_0``, and ``c2`` with ``beta``. In a fit, fix
+    one of each pair.
+
+    Examples
+    --------
+    >>> line = Shapelet1D(4, x_0=5008.0, beta=3.0, c0=10.0, c3=0.5)
+    >>> print(f"{line.flux:.2f} {line.centroid:.2f} {line.h3:.3f}")
+    32.61 5008.26 0.050
+    """
+
+    n_inputs = 1
+    n_outputs = 1
+    _lengths = ("x_0", "beta")
+    _coefficient_type = LineParameter
+
+    x_0 = LineParameter(default=0.0, description="Centre of the basis")
+    beta = LineParameter(default=1.0, description="Scale of the basis")
+
+    def __init__(
+        self, n_max: int, *, x_0: Any = 0, beta: Any = 1, **kwargs: Any
+    ) -> None:
+        super().__init__(n_max, x_0=x_0, beta=beta, **kwargs)
+
+    @staticmethod
+    def _names(n_max: int) -> tuple[str, ...]:
+        return tuple(f"c{n}" for n in range(n_max + 1))
+
+    @classmethod
+    def from_coefficients(cls, array: Any, **kwargs: Any) -> Self:
+        """Make a model from its coefficients.
+
+        Parameters
+        ----------
+        array : array_like or `~astropy.units.Quantity`
+            ``c0, c1, ...``. With ``n_models``, the members run along a first axis.
+        **kwargs
+            ``x_0``, ``beta`` and any other keyword of the class.
+        """
+        vector = real_array("coefficients", array)
+        if vector.ndim != 1 + ((kwargs.get("n_models") or 1) > 1) or not vector.size:
+            raise InputError(
+                f"coefficients must be a 1-D array, not of shape {vector.shape}; a "
+                "model set has one more axis first, and needs n_models"
+            )
+        return cls._from_vector(vector, vector.shape[-1] - 1, **kwargs)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """A copy of the coefficients. Assign a whole array to change them."""
+        return with_unit(*self._vector())
+
+    @coefficients.setter
+    def coefficients(self, array: Any) -> None:
+        self._set_vector(real_array("coefficients", array))
+
+    def evaluate(self, x: Any, x_0: Any, beta: Any, *coefficients: Any) -> Any:
+        """Return the model at ``x`` for these parameter values."""
+        (x, x_0, beta), length = split_units((x, x_0, beta))
+        values, unit = split_units(coefficients)
+        basis = basis_1d(np.subtract(x, x_0), self.n_max, np.abs(beta))
+        result = weighted_sum(values, basis)
+        return with_unit(result, self._scaled_unit(unit, length, -1))
+
+    def fit_deriv(
+        self, x: Any, x_0: Any, beta: Any, *coefficients: Any
+    ) -> list[np.ndarray]:
+        """Return the derivative with respect to each parameter."""
+        vector = np.concatenate(coefficients, axis=None)
+        scale = np.abs(beta).item()
+        warn_if_faint(vector / np.sqrt(scale))
+        d_x, d_beta, basis = derivatives_1d(vector, np.subtract(x, x_0), scale)
+        return [-d_x, np.sign(beta) * d_beta, *basis]
+
+    def without_units_for_data(self, **kwargs: Any) -> Self:
+        """Return a unitless copy in the units of the data, bounds included."""
+        if not self._vector()[0].any():
+            warn_if_faint(np.asarray(kwargs[self.outputs[0]]))
+        return super().without_units_for_data(**kwargs)
+
+    @property
+    def bounding_box(self) -> tuple[Any, Any]:
+        """``(x_low, x_high)``, outside which the basis is gone."""
+        return self._interval("x_0", self._reach())
+
+    def _mean_power(self, power: int) -> Any:
+        """Return the mean over the line of ``(x - x_0) ** power``."""
+        vector, _ = self._vector()
+        moment, area = (vector @ moment_weights_1d(self.n_max, p) for p in (power, 0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return moment / area * self._length("beta") ** power
+
+    @property
+    def flux(self) -> Any:
+        """The integral over ``x``."""
+        vector, unit = self._vector()
+        area = vector @ moment_weights_1d(self.n_max) * np.sqrt(self._length("beta"))
+        return with_unit(area, self._scaled_unit(unit, self._length_unit, 1))
+
+    @property
+    def centroid(self) -> Any:
+        """The first moment; not finite if the flux is zero."""
+        return with_unit(self._length("x_0") + self._mean_power(1), self._length_unit)
+
+    @property
+    def width(self) -> Any:
+        """The rms width about the centroid; NaN if negative wings outweigh the core."""
+        with np.errstate(invalid="ignore"):
+            rms = np.sqrt(self._mean_power(2) - self._mean_power(1) ** 2)
+        return with_unit(rms, self._length_unit)
+
+    @property
+    def mean(self) -> Any:
+        """The value of ``x_0``, where specutils centres a window of given width."""
+        return with_unit(self._length("x_0"), self._length_unit)
+
+    @property
+    def gauss_hermite(self) -> GaussHermite:
+        """``(mean, sigma, h3, h4)``, as van der Marel & Franx define them.
+
+        The line is expanded again about its best Gaussian, where ``c1 = c2 = 0``, and
+        there ``h3 = c3 / c0`` and ``h4 = c4 / c0``. They do not depend on the model's
+        own centre and scale. ``h3 > 0`` is a wing towards larger ``x``.
+        """
+        vector, _ = self._single_vector()
+        if not vector.any() or not np.isfinite(vector).all():
+            raise InputError(f"the coefficients {vector} hold no line; fit them first")
+        beta, unit = self._length("beta"), self._length_unit
+        t = np.linspace(-2, 2, 40 * (self.n_max + 10)) * self._reach() / beta
+        center, sigma = best_gaussian(t, vector @ basis_1d(t, self.n_max), 1 + 0 * t)
+        c = overlap_matrix(4, self.n_max, 1 / sigma, -center / sigma) @ vector
+        mean = with_unit(self._length("x_0") + beta * center, unit)
+        return GaussHermite(mean, with_unit(beta * sigma, unit), *(c[3:] / c[0]))
+
+    @property
+    def h3(self) -> float:
+        """The asymmetric Gauss-Hermite moment; see `gauss_hermite`."""
+        return self.gauss_hermite.h3
+
+    @property
+    def h4(self) -> float:
+        """The symmetric Gauss-Hermite moment; see `gauss_hermite`."""
+        return self.gauss_hermite.h4
+
+    def convolved(self, lsf: Any) -> Self:
+        """Return the exact convolution with a line-spread function of unit area.
+
+        Parameters
+        ----------
+        lsf : `Shapelet1D`, ``Gaussian1D``, float or `~astropy.units.Quantity`
+            A model is taken about its own centre. A number is a Gaussian's sigma.
+        """
+        spread = as_line_spread(lsf, self._length_unit)
+        checked_order(self.n_max + len(spread.vector) - 1, name="the sum of the orders")
+        matrix, gamma = spread.matrix(self.n_max, self._length("beta"))
+        return self._like(matrix @ self._single_vector()[0], gamma)
+
+    def deconvolved(self, lsf: Any, *, n_max: int | None = None) -> Self:
+        """Return the line whose convolution with ``lsf`` is nearest to this one.
+
+        Parameters
+        ----------
+        lsf : `Shapelet1D`, ``Gaussian1D``, float or `~astropy.units.Quantity`
+            As in `convolved`, and of smaller scale than this model. The result is
+            exact for a Gaussian.
+        n_max : int, optional
+            Order of the result; by default unchanged.
+        """
+        spread = as_line_spread(lsf, self._length_unit)
+        alpha = spread.intrinsic_scale(self._length("beta"))
+        matrix, _ = spread.matrix(
+            self.n_max if n_max is None else checked_order(n_max), alpha
+        )
+        condition = np.linalg.cond(matrix)
+        if condition > 1e12:
+            raise InputError(
+                f"the line is too narrow to deconvolve at this order (condition number "
+                f"{condition:.0e}); lower n_max"
+            )
+        target = np.pad(self._single_vector()[0], (0, len(matrix)))[: len(matrix)]
+        return self._like(np.linalg.lstsq(matrix, target)[0], alpha)
+
+    def _like(self, vector: np.ndarray, beta: float) -> Self:
+        coefficients = with_unit(vector, self._vector()[1])
+        return self.from_coefficients(coefficients, **self._placement(beta=beta))
