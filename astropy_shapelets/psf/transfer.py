@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..core.basis import fourier_basis_1d
 from ..errors import InputError
-from ..inputs.image import as_frame
+from ..modeling.kernel import psf_pixels
 
 Fourier = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _MAX_RADIUS = 200
@@ -123,7 +123,7 @@ def as_transfer(psf: Any) -> Transfer:
     if isinstance(psf, Transfer):
         return psf
     if not isinstance(psf, Model):
-        return _from_samples(_psf_pixels(psf)[None], (1, 1))
+        return _from_samples(psf_pixels(psf)[None], (1, 1))
 
     from photutils.psf import GriddedPSFModel, ImagePSF
 
@@ -133,7 +133,9 @@ def as_transfer(psf: Any) -> Transfer:
 
     psf = psf.copy()
     if isinstance(psf, VaryingShapeletPSF):
-        return Transfer(psf.fourier_at, psf.radius, psf.bounds if psf.degree else None)
+        return Transfer(
+            psf.fourier_at, psf.radius, psf.field_bounds if psf.degree else None
+        )
     if isinstance(psf, ShapeletPSF):
         return Transfer(partial(_anywhere, psf.fourier), psf.radius)
     if isinstance(psf, Shapelet2D):
@@ -146,23 +148,6 @@ def as_transfer(psf: Any) -> Transfer:
         f"a {type(psf).__name__} cannot be used as the PSF; pass a ShapeletPSF, "
         "VaryingShapeletPSF, Shapelet2D, ImagePSF, GriddedPSFModel or an image"
     )
-
-
-def _psf_pixels(psf: Any) -> np.ndarray:
-    if psf is None or isinstance(psf, str):
-        raise InputError(
-            f"the PSF is {psf!r}; make one with build_psf or read one with read_psf"
-        )
-    try:
-        pixels = as_frame(psf).read()
-    except InputError as error:
-        raise InputError(f"the PSF is not an image or a PSF model: {error}") from error
-    if pixels.bad.any():
-        raise InputError(
-            f"the PSF image has {pixels.bad.sum()} NaN, infinite or masked pixels; "
-            "fill them in"
-        )
-    return pixels.data
 
 
 def _anywhere(

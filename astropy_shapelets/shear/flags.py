@@ -24,5 +24,3 @@ class ShearFlag(IntFlag):
     """Too faint, small, flat or crowded to carry any weight. Not measured."""
     FILLED = 32
     """Measured with interpolated values in nearby masked pixels."""
-    BLENDED = 64
-    """Measured; the row holds the sum over more than one peak."""

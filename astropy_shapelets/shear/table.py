@@ -10,6 +10,15 @@ from astropy.table import QTable
 from .._version import __version__
 from ..inputs.wcs import sky_position
 
+__all__ = ["ShearTable"]
+
+
+class ShearTable(QTable):
+    """The `~astropy.table.QTable` that an estimator's ``measure`` returns.
+
+    The class only gives the table its own versioned tag in ASDF files.
+    """
+
 
 def make_shear_table(
     *,
@@ -23,7 +32,7 @@ def make_shear_table(
     wcs: Any,
     meta: Mapping[str, Any],
     extra: Mapping[str, np.ndarray] | None = None,
-) -> QTable:
+) -> ShearTable:
     """Assemble the result.
 
     ``e`` has shape ``(n, 2)`` and ``r[:, i, j]`` is the response of ``e[:, i]`` to
@@ -37,4 +46,4 @@ def make_shear_table(
     columns |= {f"r{i + 1}{j + 1}": r[:, i, j] for i in (0, 1) for j in (0, 1)}
     columns |= {"flags": flags.astype(np.int32), **(extra or {})}
     frame = "pixel" if wcs is None else "sky"
-    return QTable(columns, meta={"frame": frame, "version": __version__, **meta})
+    return ShearTable(columns, meta={"frame": frame, "version": __version__, **meta})

@@ -1,0 +1,1 @@
+"""The steps of `ShearEstimator`, on plain arrays."""

@@ -1,0 +1,57 @@
+"""Fast array operations on pixels."""
+
+from math import ceil
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+_BLOCK = 32
+
+
+def smoothstep(t: np.ndarray) -> np.ndarray:
+    """Rise from 0 at ``t <= 0`` to 1 at ``t >= 1``, with two continuous derivatives."""
+    t = np.clip(t, 0, 1)
+    return t**3 * (10 + t * (6 * t - 15))
+
+
+def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
+    """Convolve with a Gaussian of unit sum, taking zeros beyond the edges.
+
+    Banded matrix products are several times faster than `scipy.ndimage` or an FFT.
+    """
+    half = ceil(4.5 * sigma)
+    lag = np.arange(-half, _BLOCK + half) - np.arange(_BLOCK)[:, None]
+    band = np.exp(-0.5 * (lag / sigma) ** 2) * (np.abs(lag) <= half)
+    band = (band / band[0].sum()).astype(image.dtype)
+    between, out = np.empty_like(image), np.empty_like(image)
+    for source, target in ((image, between), (between.T, out.T)):
+        for start in range(0, len(source), _BLOCK):
+            rows = target[start : start + _BLOCK]
+            skip = max(half - start, 0)
+            part = source[start - half + skip : start + _BLOCK + half]
+            np.matmul(band[: len(rows), skip : skip + len(part)], part, out=rows)
+    return out
+
+
+def grow(mask: np.ndarray, radius: int) -> np.ndarray:
+    """Dilate a mask by a square of side ``2 radius + 1``."""
+    mask = mask.copy()
+    for view in (mask, mask.T):
+        reached = 0
+        while reached < radius:
+            step = min(reached + 1, radius - reached)
+            view[step:] |= view[:-step]
+            view[:-step] |= view[step:]
+            reached += step
+    return mask
+
+
+def nearest(position: np.ndarray) -> np.ndarray:
+    """Return the index of the pixel that holds each position."""
+    return np.floor(position + 0.5).astype(np.intp)
+
+
+def stamps(image: np.ndarray, ix: np.ndarray, iy: np.ndarray, half: int) -> np.ndarray:
+    """Copy square stamps centred on pixels at least ``half`` from every edge."""
+    side = 2 * half + 1
+    return sliding_window_view(image, (side, side))[iy - half, ix - half]

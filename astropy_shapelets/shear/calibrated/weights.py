@@ -1,0 +1,76 @@
+"""Minimum-variance weights for the features."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .features import BINS, Terms
+
+# Weights learnt from N sources bias those same sources by about the number of free
+# parameters over N, so only one is allowed for this many sources.
+_SOURCES_PER_PARAMETER = 500
+# The variance is minimised at this shear, which keeps the response's own scatter down.
+_REFERENCE_SHEAR = 0.1
+
+
+def default_weights(n_max: int) -> np.ndarray:
+    """Return fixed weights, indexed ``[snr, size, shape, mode]``."""
+    from importlib.resources import files
+
+    modes = min(n_max // 2, 3)
+    with files(__package__).joinpath("default_weights.txt").open() as table:
+        columns = np.loadtxt(table)[:, modes * (modes - 1) // 2 :][:, :modes]
+    return np.pad(columns, [(0, 0), (0, n_max // 2 - modes)]).reshape(*BINS, -1)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums over the training peaks, averaged over the two components.
+
+    ``count`` is the number of peaks that carry weight.
+    """
+
+    covariance: np.ndarray
+    response: np.ndarray
+    count: int
+
+    @classmethod
+    def of(cls, features: Terms) -> "Moments":
+        """Sum the `Features.separate` of a batch of peaks."""
+        e, r = features
+        size = len(e)
+        flat = np.hstack(
+            [e.reshape(size, -1), _REFERENCE_SHEAR * r.reshape(size, -1) / 2**0.5]
+        )
+        response = np.einsum("fccp->f", r) / 2
+        return cls(flat @ flat.T / 2, response, int(e.any((0, 1)).sum()))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(
+            self.covariance + other.covariance,
+            self.response + other.response,
+            self.count + other.count,
+        )
+
+    def best_weights(self, prior: np.ndarray) -> np.ndarray:
+        """Return ``V^-1 R``, shrunk towards ``prior`` as far as the sample demands."""
+        from scipy.optimize import brentq
+
+        start = prior.ravel()
+        variance, response = start @ self.covariance @ start, start @ self.response
+        allowed = self.count / _SOURCES_PER_PARAMETER
+        if allowed == 0 or variance <= 0 or response <= 0:
+            return prior
+        scale = response / variance
+        strength, directions = np.linalg.eigh(self.covariance)
+        strength = strength.clip(0)
+
+        def excess(log_ridge: float) -> float:
+            return (strength / (strength + np.exp(log_ridge))).sum() - allowed
+
+        low, high = np.log(strength[-1] * np.array([1e-7, 1e7]))
+        ridge = np.exp(low if excess(low) < 0 else brentq(excess, low, high))
+        shortfall = directions.T @ (self.response / scale - self.covariance @ start)
+        return (start + directions @ (shortfall / (strength + ridge))).reshape(
+            prior.shape
+        )
