@@ -19,7 +19,7 @@ from .quantities import common_unit, split_units, value_in, with_unit
 _COEFFICIENT_NAME = re.compile(r"c\d+(_\d+)?")
 
 #: Below this amplitude the absolute tolerances of astropy's fitters end a fit early.
-FAINT = 1e-7
+FAINT = 1e-6
 
 
 class _NoSuchCoefficientError(InputError, AttributeError, TypeError):
@@ -220,6 +220,7 @@ class ShapeletModel(FittableModel):
         *lengths, output = (
             getattr(kwargs[name], "unit", u.one) for name in self.inputs + self.outputs
         )
+        warn_if_faint(np.asarray(kwargs[self.outputs[0]]))
         units = self._units_for(lengths, output)
         model = self.copy()
         for parameter in model._bounded_in_another_unit(units):

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any, Self
 
 import numpy as np
+from astropy.modeling.core import Fittable2DModel
 
 from ..core import moments
 from ..core.basis import basis_2d
@@ -39,11 +40,9 @@ def _checked_square(array: Any, n_leading: int) -> np.ndarray:
     return square
 
 
-class PlanarModel(ShapeletModel):
+class PlanarModel(ShapeletModel, Fittable2DModel):
     """A shapelet expansion in two dimensions."""
 
-    n_inputs = 2
-    n_outputs = 1
     _separable = False
     _lengths = ("x_0", "y_0", "beta")
     _names = staticmethod(coefficient_names)

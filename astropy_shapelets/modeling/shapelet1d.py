@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from astropy.modeling.core import Fittable1DModel
 
 from ..core.basis import basis_1d
 from ..core.evaluation import weighted_sum
@@ -26,7 +27,7 @@ class GaussHermite(NamedTuple):
     h4: float
 
 
-class Shapelet1D(ShapeletModel):
+class Shapelet1D(ShapeletModel, Fittable1DModel):
     r"""A sum of one-dimensional shapelets.
 
     .. math::
@@ -60,8 +61,6 @@ class Shapelet1D(ShapeletModel):
     32.61 5008.26 0.050
     """
 
-    n_inputs = 1
-    n_outputs = 1
     _lengths = ("x_0", "beta")
     _coefficient_type = LineParameter
 
@@ -122,12 +121,6 @@ class Shapelet1D(ShapeletModel):
         warn_if_faint(vector / np.sqrt(scale))
         d_x, d_beta, basis = derivatives_1d(vector, np.subtract(x, x_0), scale)
         return [-d_x, np.sign(beta) * d_beta, *basis]
-
-    def without_units_for_data(self, **kwargs: Any) -> Self:
-        """Return a unitless copy in the units of the data, bounds included."""
-        if not self._vector()[0].any():
-            warn_if_faint(np.asarray(kwargs[self.outputs[0]]))
-        return super().without_units_for_data(**kwargs)
 
     @property
     def bounding_box(self) -> tuple[Any, Any]:
