@@ -1,0 +1,139 @@
+"""Build the PSF of an image from its stars."""
+
+import warnings
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from ..core.indexing import checked_order
+from ..errors import InputError, ShapeletsWarning
+from ..inputs.catalog import as_sources
+from ..inputs.detection import detect
+from ..inputs.image import as_frame
+from .candidates import measure_candidates
+from .fit import fit_stars
+from .polynomial import MAX_DEGREE
+from .selection import select_stars, too_few_stars
+from .stamps import Shapes, read_stamps
+from .table import make_star_table, record_fit
+from .varying import VaryingShapeletPSF
+
+__all__ = ["build_psf"]
+
+#: The most stars in the fit, and the most that are reserved.
+MAX_STARS = 300
+_MAX_PIXELS = 1_500_000
+_FEW_STARS = 10
+# A stamp's half-width in units of the stars' radius: about 5.5 FWHM.
+_STAMP_RADII = 11.5
+
+
+def build_psf(
+    data: Any,
+    catalog: Any = None,
+    *,
+    degree: int | None = None,
+    error: Any = None,
+    mask: Any = None,
+    reserve: float = 0.0,
+) -> VaryingShapeletPSF:
+    """Pick the stars in an image, and fit the PSF across it.
+
+    Parameters
+    ----------
+    data : array_like, `~astropy.units.Quantity`, masked array or NDData
+        The image, with its background subtracted.
+    catalog : `~photutils.segmentation.SourceCatalog` or table, optional
+        The sources from which to pick; only positions are used. By default they are
+        detected.
+    degree : int, optional
+        Of the polynomial across the field, up to 6. The default is the lowest that the
+        stars call for, up to 4.
+    error : float or array_like, optional
+        1-sigma noise. The default is measured from the sky.
+    mask : array_like, optional
+        `True` is bad, as is NaN in ``data``.
+    reserve : float, optional
+        The share of the stars, up to a half, to keep out of the fit so that
+        `psf_diagnostics` can test it on them.
+
+    Returns
+    -------
+    psf : `VaryingShapeletPSF`
+        Its `~VaryingShapeletPSF.stars` table has a row for each source considered:
+
+        ========================= ====================================================
+        ``label, x, y``           The catalogue's label and the measured centre
+        ``flux, snr``             Flux and signal-to-noise ratio
+        ``radius, g1, g2``        Sigma in pixels, and ellipticity in pixel axes, of
+                                  the Gaussian with the same weighted moments
+        ``model_radius``, ...     The same three of the PSF, for each star
+        ``used, reserved``        Whether it is in the fit, or a star kept out of it
+        ``reason``                Why it is neither: faint, extended, sharp,
+                                  saturated, blended, masked, outlier or surplus
+        ========================= ====================================================
+
+    Raises
+    ------
+    InputError
+        If there is no stellar locus of three stars or more.
+
+    Warns
+    -----
+    ShapeletsWarning
+        If there are fewer than ten stars, or their FWHM is under 2 pixels.
+    """
+    if degree is not None:
+        checked_order(degree, MAX_DEGREE, "degree")
+    if not 0 <= reserve <= 0.5:
+        raise InputError(f"reserve must be a share from 0 to 0.5, not {reserve}")
+    frame = as_frame(data, error, mask)
+    if catalog is None:
+        sources = detect(frame, threshold=8.0)
+    else:
+        sources = as_sources(catalog, frame.shape, frame.wcs)
+    candidates = measure_candidates(frame, sources)
+    if candidates is None:
+        raise too_few_stars("the image has no bright, unmasked source")
+    shapes, reason = candidates.shapes, select_stars(candidates).astype("U9")
+
+    rows = np.flatnonzero(reason == "")
+    half = max(ceil(_STAMP_RADII * np.median(shapes.radius[rows])), 10)
+    limit = int(np.clip(_MAX_PIXELS // (2 * half + 1) ** 2, 40, MAX_STARS))
+    reason[rows] = "surplus"
+    rows, reserved = _share_out(rows[np.argsort(-shapes.snr[rows])], reserve, limit)
+    position = shapes.center[rows]
+    pixel = np.rint(position).astype(int).clip(0, np.array(frame.shape[::-1]) - 1)
+    first = Shapes(*(column[rows] for column in shapes))
+    fit = fit_stars(
+        read_stamps(frame, pixel, half),
+        first._replace(center=position - pixel + half),
+        position,
+        (-0.5, frame.shape[1] - 0.5, -0.5, frame.shape[0] - 0.5),
+        degree=degree,
+        reserved=reserved,
+        sky=True,
+    )
+    shapes.center[rows] = fit.center + pixel - half
+    table = make_star_table(
+        sources.label[candidates.row], shapes.center, shapes, reason
+    )
+    record_fit(table, rows, fit, reserved)
+    if (count := table["used"].sum()) < _FEW_STARS:
+        warnings.warn(
+            f"the PSF rests on only {count} stars, so it is noisy and may miss changes "
+            "across the field; supply a PSF, or use a larger image",
+            ShapeletsWarning,
+            stacklevel=2,
+        )
+    return VaryingShapeletPSF._from_fit(fit.field, table[np.argsort(candidates.row)])
+
+
+def _share_out(
+    rows: np.ndarray, reserve: float, limit: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reserve stars evenly from bright to faint, and drop the faintest beyond a limit."""
+    reserved = np.diff(np.floor(reserve * np.arange(len(rows) + 1) + 0.49)) > 0
+    kept = np.cumsum(~reserved) <= limit
+    return rows[kept], reserved[kept]

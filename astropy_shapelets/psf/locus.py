@@ -1,0 +1,190 @@
+"""Find the stellar locus: the smallest sources that all have one size and shape.
+
+Stars of every magnitude have the radius and ellipticity of the PSF, to within their
+noise, and those change smoothly across the field. Galaxies fill a range of all three.
+So a locus counts only if the space just around it is nearly empty.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.indexing import n_coefficients
+from .polynomial import bounds_around, monomials
+from .stamps import Shapes
+
+#: The least signal-to-noise ratio of a star, and the fewest stars in a locus.
+MIN_SNR, MIN_STARS = 20.0, 3
+#: Anything with a smaller radius, in pixels, is a hot pixel or a cosmic ray.
+MIN_RADIUS = 0.45
+_SNR_STEPS = MIN_SNR * 2.0 ** np.arange(0, 4.5, 0.5)
+# Distances are in standard deviations. The core holds 90% of stars; a cloud of galaxies
+# puts no more than `_CHANCE` of what lies within twice that distance in it.
+_CORE, _MEMBER, _CHANCE = 2.5, 4.0, 0.4
+# The smallest galaxies of a field spread over at least this much (log radius, g1, g2).
+_GALAXY_VOLUME = 0.4 * 0.2 * 0.2
+_MAX_SEEDS, _MAX_COMPARED = 8, 600
+_CHANGE_ACROSS_FIELD = 0.05
+
+
+class Locus(NamedTuple):
+    """Which sources are stars, the stars' radius at each source, and their least S/N."""
+
+    member: np.ndarray
+    radius: np.ndarray
+    snr_min: float
+
+
+class _Trial(NamedTuple):
+    """A locus's ``(log radius, g1, g2)`` at each source, and residuals over sigma."""
+
+    expected: np.ndarray
+    sigma: np.ndarray
+    pulls: np.ndarray
+
+    @property
+    def distance(self) -> np.ndarray:
+        return np.linalg.norm(self.pulls, axis=1)
+
+
+def find_locus(shapes: Shapes, usable: np.ndarray) -> Locus | None:
+    """Return the stellar locus among the ``usable`` sources, if there is one."""
+    eligible = usable & (shapes.snr >= MIN_SNR) & (shapes.radius > MIN_RADIUS)
+    if eligible.sum() < MIN_STARS:
+        return None
+    space = _Space(shapes, eligible)
+    found = []
+    for seed in space.seeds():
+        trial = space.grow(seed)
+        if (snr := space.proven_above(trial)) is not None:
+            found.append(space.locus(trial, snr))
+    # Cosmic rays can look alike too, so a very sharp locus is the last resort.
+    radii = np.array([np.median(locus.radius[locus.member]) for locus in found])
+    if not found:
+        return None
+    rank = np.where(radii < 0.7, 1e3, 1) * radii
+    rivals = np.flatnonzero(rank < 1.15 * rank.min())
+    return max((found[i] for i in rivals), key=lambda locus: locus.member.sum())
+
+
+class _Space:
+    """The eligible sources as points ``(log radius, g1, g2)`` with errors."""
+
+    def __init__(self, shapes: Shapes, eligible: np.ndarray) -> None:
+        self.eligible = eligible
+        radius, self.snr = shapes.radius[eligible], shapes.snr[eligible]
+        self.points = np.column_stack([np.log(radius), shapes.g[eligible]])
+        self.variance = (1.2 / self.snr) ** 2 + (0.1 * shapes.missing[eligible]) ** 2
+        x, y = shapes.center.T
+        self.all_terms = monomials(x, y, 3, bounds_around(x[eligible], y[eligible]))
+        self.terms = self.all_terms[eligible]
+
+    def seeds(self) -> list[int]:
+        """Return sources that have many close companions and few more distant ones."""
+        rows = np.flatnonzero(np.hypot(*self.points[:, 1:].T) < 0.35)
+        rows = rows[np.argsort(-self.snr[rows], kind="stable")[:_MAX_COMPARED]]
+        points, variance = self.points[rows], self.variance[rows] + 0.02**2
+        squared = np.square(points[:, None] - points).sum(axis=2) / variance
+        precise = np.sqrt(variance.min(initial=1) / variance)
+        score = (2 * (squared < _CORE**2) - 0.5 * (squared < 4 * _CORE**2)) @ precise
+        smaller = points[:, 0] < points[:, :1] - 0.1
+        score /= 1 + 0.2 * np.sqrt(smaller @ precise)
+        seeds = []
+        while len(seeds) < _MAX_SEEDS and (score > 0).any():
+            best = int(score.argmax())
+            seeds.append(int(rows[best]))
+            score[squared[best] < _MEMBER**2] = 0
+        return seeds
+
+    def grow(self, seed: int) -> _Trial:
+        """Follow a locus across the field from one source."""
+        coefficients = np.zeros((self.terms.shape[1], 3))
+        coefficients[0] = self.points[seed]
+        # The moments of undersampled stars depend on their place within the pixel.
+        aliasing = 0.03 * min(0.7 / np.exp(self.points[seed, 0]), 1.2) ** 4
+        scatter = 0.03 + aliasing
+        for _ in range(12):
+            residuals = self.points - self.terms @ coefficients
+            variance = self.variance + scatter**2
+            squared = np.square(residuals).sum(axis=1)
+            inside = squared / variance < 3.3**2
+            if inside.sum() < MIN_STARS:
+                break
+            coefficients = self._fit(inside, variance[inside], coefficients[0])
+            wanted = self._scatter(inside, coefficients)
+            scatter = np.clip(wanted, 0.8 * scatter, 0.03 + aliasing)
+            scatter = max(scatter, 0.005 + aliasing / 2)
+        scatter = min(scatter, 0.02 + aliasing)
+        residuals = self.points - self.terms @ coefficients
+        sigma = np.sqrt(self.variance + scatter**2)
+        return _Trial(self.all_terms @ coefficients, sigma, residuals / sigma[:, None])
+
+    def _fit(
+        self, inside: np.ndarray, variance: np.ndarray, mean: np.ndarray
+    ) -> np.ndarray:
+        """Fit a polynomial of a degree that the members cannot satisfy by chance."""
+        count = n_coefficients(int(np.searchsorted([7, 20, 50], inside.sum(), "right")))
+        terms = self.terms[inside, :count]
+        weighted = terms.T / variance
+        prior = np.diag((np.arange(count) > 0) / _CHANGE_ACROSS_FIELD**2)
+        coefficients = np.zeros((self.terms.shape[1], 3))
+        coefficients[:count] = np.linalg.solve(
+            weighted @ terms + prior, weighted @ (self.points[inside] - mean)
+        )
+        coefficients[0] += mean
+        return coefficients
+
+    def _scatter(self, inside: np.ndarray, coefficients: np.ndarray) -> float:
+        """Return the scatter beyond the noise, from the better-measured members."""
+        rows = inside & (self.variance <= np.median(self.variance[inside]))
+        rows = rows if rows.sum() >= 8 else inside
+        squared = np.square(self.points[rows] - self.terms[rows] @ coefficients).sum(1)
+        fitted = np.count_nonzero(coefficients[:, 0]) / inside.sum()
+        excess = np.median(squared / 2.37 / (1 - fitted) - self.variance[rows])
+        return float(np.sqrt(max(excess, 0)))
+
+    def proven_above(self, trial: _Trial) -> float | None:
+        """Return the least S/N above which the locus stands out, if there is one."""
+        from scipy.special import bdtrc
+
+        distance = trial.distance
+        log_radius = trial.expected[self.eligible, 0]
+        beneath = (trial.pulls[:, 0] < -_CORE) & (distance > _MEMBER)
+        beneath &= self.points[:, 0] > np.minimum(log_radius - 0.4, 0)
+        for snr in _SNR_STEPS:
+            bright = self.snr >= snr
+            core = np.sum(bright & (distance < _CORE))
+            near = np.sum(bright & (distance < 2 * _CORE))
+            if core < MIN_STARS or core < 0.6 * near:
+                continue
+            if bdtrc(core - 1, near, _CHANCE) < 1e-3:
+                return float(snr)
+            # A handful must be the smallest sources there are, and too alike for chance.
+            if beneath.sum() <= core // 4 and self._is_no_coincidence(trial, bright):
+                return float(snr)
+        return None
+
+    def _is_no_coincidence(self, trial: _Trial, bright: np.ndarray) -> bool:
+        """Tell whether galaxies would rarely give a group as tight as this core."""
+        core = bright & (trial.distance < _CORE)
+        compact = self.points[:, 0] < trial.expected[self.eligible, 0] + 0.4
+        count = np.sum(bright & compact)
+        volumes = 4 / 3 * np.pi * (_CORE * np.sort(trial.sigma[core])[1:]) ** 3
+        chances = count * volumes / _GALAXY_VOLUME / np.arange(1, len(volumes) + 1)
+        return bool(count * np.cumprod(chances)[MIN_STARS - 2 :].min() < 0.01)
+
+    def locus(self, trial: _Trial, proven: float) -> Locus:
+        """Take members down to the S/N at which galaxies begin to crowd the locus."""
+        size, distance = trial.pulls[:, 0], trial.distance
+        beside = (distance > _CORE) & (distance < 2 * _CORE)
+        snr_min = proven
+        for snr in _SNR_STEPS:
+            band = (self.snr >= snr) & (self.snr < 2 * snr)
+            galaxies = np.sign(size[band & beside]).sum()
+            if galaxies <= 1 + 0.25 * np.sum(band & (distance < _CORE)):
+                enough = np.sum((self.snr >= snr) & (distance < _CORE)) >= 10
+                snr_min = snr if enough else min(snr, proven)
+                break
+        member = self.eligible.copy()
+        member[member] = (distance < _MEMBER) & (size < 3) & (self.snr >= snr_min)
+        return Locus(member, np.exp(trial.expected[:, 0]), float(snr_min))
