@@ -221,7 +221,11 @@ class ShapeletModel(FittableModel):
             getattr(kwargs[name], "unit", u.one) for name in self.inputs + self.outputs
         )
         warn_if_faint(np.asarray(kwargs[self.outputs[0]]))
-        units = self._units_for(lengths, output)
+        model = self._with_bounds_in(self._units_for(lengths, output))
+        return super(ShapeletModel, model).without_units_for_data(**kwargs)
+
+    def _with_bounds_in(self, units: dict[str, Any]) -> Self:
+        """Return a copy with its bounded parameters, and their bounds, in ``units``."""
         model = self.copy()
         for parameter in model._bounded_in_another_unit(units):
             old, new = parameter.unit, units[parameter.name]
@@ -230,7 +234,7 @@ class ShapeletModel(FittableModel):
                 None if bound is None else old.to(new, bound)
                 for bound in parameter.bounds
             ]
-        return super(ShapeletModel, model).without_units_for_data(**kwargs)
+        return model
 
     def _reach(self) -> Any:
         """Return the distance beyond which the basis is under 1e-6 of its peak."""

@@ -1,0 +1,1 @@
+"""Saving to ASDF: converters, schemas and the entry points that register them."""
