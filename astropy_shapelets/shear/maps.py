@@ -20,6 +20,7 @@ from .positions import (
     sky_columns,
     sky_offsets,
     turned,
+    with_mean_response,
 )
 
 __all__ = ["ShearMap", "kaiser_squires", "shear_map"]
@@ -49,7 +50,13 @@ class ShearMap:
     """The WCS of the cells if the map is on the sky, else `None`."""
 
 
-def shear_map(table: Any, *, cell_size: Any = None, smoothing: Any = None) -> ShearMap:
+def shear_map(
+    table: Any,
+    *,
+    cell_size: Any = None,
+    smoothing: Any = None,
+    local_response: bool = False,
+) -> ShearMap:
     """Measure the mean shear in each cell of a grid that covers the sources.
 
     A table in pixel axes is binned in pixels. One in sky axes is binned with north
@@ -65,6 +72,11 @@ def shear_map(table: Any, *, cell_size: Any = None, smoothing: Any = None) -> Sh
     smoothing : float or `~astropy.units.Quantity`, optional
         Weight the sources by a Gaussian of this sigma about each cell's centre,
         instead of binning them. Neighbouring cells' errors are then correlated.
+    local_response : bool
+        Make each cell the `mean_shear` of its own sources. That follows changes of
+        depth and is exact at strong shear, but needs hundreds of sources to a cell,
+        because single responses are noisy. By default every source counts with the
+        field's mean response.
 
     Returns
     -------
@@ -82,7 +94,7 @@ def shear_map(table: Any, *, cell_size: Any = None, smoothing: Any = None) -> Sh
         x, y = pixel_columns(table)
         position = x + 1j * y
         rows = carry_weight(terms, position)
-    terms = terms.take(rows)
+    terms = terms.take(rows) if local_response else with_mean_response(terms.take(rows))
     points = np.column_stack([position.real, position.imag])[rows]
     sigma = _length(table, smoothing, "smoothing")
     side = _length(table, cell_size, "cell_size") or sigma / 2 or _default_side(points)

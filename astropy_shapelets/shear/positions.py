@@ -7,7 +7,7 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord, angular_separation, position_angle
 
 from ..errors import InputError
-from .mean import ShearTerms
+from .mean import ShearTerms, solve_shear
 from .sky import to_sky_axes
 
 _NEIGHBOURS = 20
@@ -114,6 +114,14 @@ def turned(terms: ShearTerms, angle: np.ndarray) -> ShearTerms:
     rotation = np.moveaxis(np.array([[cos, -sin], [sin, cos]]), -1, 0)
     e, r = to_sky_axes(terms.e, terms.r, rotation)
     return terms._replace(e=e, r=r)
+
+
+def with_mean_response(terms: ShearTerms) -> ShearTerms:
+    """Give every source the mean response of all, or none if that is insignificant."""
+    terms = terms._replace(strong=False)
+    responds = np.isfinite(solve_shear(terms).g1)
+    mean = responds * np.trace(terms.r.mean(0)) / 2 * np.eye(2)
+    return terms._replace(r=np.broadcast_to(mean, terms.r.shape))
 
 
 def carry_weight(terms: ShearTerms, position: np.ndarray) -> np.ndarray:

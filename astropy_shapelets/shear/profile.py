@@ -20,15 +20,18 @@ from .positions import (
     sky_columns,
     sky_offsets,
     turned,
+    with_mean_response,
 )
 
 __all__ = ["shear_profile"]
 
 MAX_ANNULI = 10_000
-_INNERMOST_SOURCES = 15
+_INNERMOST_SOURCES = 100
 
 
-def shear_profile(table: Any, center: Any, *, bins: Any = 8) -> QTable:
+def shear_profile(
+    table: Any, center: Any, *, bins: Any = 8, local_response: bool = True
+) -> QTable:
     """Measure the tangential and cross shear about a position.
 
     With ``phi`` the direction from the centre, ``g_t + i g_x = -g exp(-2 i phi)``,
@@ -43,14 +46,18 @@ def shear_profile(table: Any, center: Any, *, bins: Any = 8) -> QTable:
         pair of angles ``(ra, dec)``.
     bins : int, array_like or `~astropy.units.Quantity`
         Edges of the annuli, in pixels or as angles; or how many annuli. The first
-        is then a disc of about 15 sources and the rest widen logarithmically.
+        is then a disc of up to 100 sources and the rest widen logarithmically.
+    local_response : bool
+        Make each row the `mean_shear` of its own sources. If false, every source counts
+        with the table's mean response, which is steadier in small annuli but holds
+        only for weak shear and even depth.
 
     Returns
     -------
     profile : `~astropy.table.QTable`
         ``r_min``, ``r_max``, the sources' mean ``radius``, ``g_t``, ``g_x``,
-        ``g_t_err``, ``g_x_err`` and ``n_sources``. Each row is the `mean_shear` of an
-        annulus, and is NaN with infinite errors if it has too few galaxies.
+        ``g_t_err``, ``g_x_err`` and ``n_sources``. An annulus with too few galaxies
+        is NaN, with infinite errors.
     """
     terms = shear_terms(table)
     by_count = isinstance(bins, Integral)
@@ -60,6 +67,7 @@ def shear_profile(table: Any, center: Any, *, bins: Any = 8) -> QTable:
     radius, outward, unit = _place(table, center, angle_unit, by_count)
     rows = carry_weight(terms, radius)
     terms, radius = turned(terms, np.pi / 2 - outward).take(rows), radius[rows]
+    terms = terms if local_response else with_mean_response(terms)
     edges = _spread_edges(radius, bins) if by_count else _checked_edges(bins)
 
     annulus = np.searchsorted(edges, radius, side="right") - 1

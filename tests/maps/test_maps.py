@@ -19,13 +19,31 @@ def cell_pixels(grid, wcs):
 
 def test_a_cell_is_the_mean_shear_of_its_sources(make_table, halo):
     table = make_table(halo.shear, noise=0.2)
-    grid = shear_map(table[table["y"] < 1200], cell_size=400)
+    grid = shear_map(table[table["y"] < 1200], cell_size=400, local_response=True)
     assert grid.g1.shape == (3, 5)
     inside = (grid.x_edges[3] <= table["x"]) & (table["x"] < grid.x_edges[4])
     inside &= (grid.y_edges[1] <= table["y"]) & (table["y"] < grid.y_edges[2])
     expected = mean_shear(table[inside])
     for name in ("g1", "g2", "g1_err", "g2_err", "n_sources"):
         assert getattr(grid, name)[1, 3] == pytest.approx(getattr(expected, name))
+
+
+def test_the_fields_response_steadies_small_cells(make_table):
+    table = make_table(lambda x, y: 0 * x + 0.1j, n=20000, noise=0.05)
+    scatter = np.random.default_rng(1).normal(0, 4, len(table)) * (table["r11"] > 0)
+    table["r11"] = table["r22"] = (
+        table["r11"] + scatter - scatter.mean() * (scatter != 0)
+    )
+    assert np.isnan(shear_map(table, local_response=True).g2).mean() > 0.1
+    grid = shear_map(table)
+    assert grid.g2.mean() == pytest.approx(0.1, rel=0.02)
+    assert np.std((grid.g2 - 0.1) / grid.g2_err) == pytest.approx(1, abs=0.15)
+
+
+def test_sources_that_do_not_respond_give_no_map(make_table):
+    table = make_table(lambda x, y: 0j * x, noise=0.2)
+    table["r11"] = table["r22"] = np.resize([1.0, -0.99], len(table))
+    assert np.isnan(shear_map(table).g1).all()
 
 
 def test_default_cells_hold_every_source(cluster):
@@ -46,7 +64,9 @@ def test_the_mass_lies_on_the_cluster_in_any_frame(cluster, halo, wcs):
 
 def test_a_uniform_shear_stays_uniform_on_the_sky(make_table, wcs):
     table = make_table(lambda x, y: 0 * x + 0.03 + 0.04j, wcs, n=400)
-    grid = shear_map(table, cell_size=500 if wcs is None else 500 * u.arcsec)
+    grid = shear_map(
+        table, cell_size=500 if wcs is None else 500 * u.arcsec, local_response=True
+    )
     g = (grid.g1 + 1j * grid.g2)[np.isfinite(grid.g1)]
     assert len(g) >= 12
     assert_allclose(g, g[0], atol=1e-5)
