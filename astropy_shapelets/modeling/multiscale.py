@@ -6,6 +6,7 @@ stamp, at any order, and convolving with it matches a discrete convolution.
 """
 
 from collections.abc import Sequence
+from itertools import product
 from math import ceil, pi, sqrt
 from typing import NamedTuple
 
@@ -105,6 +106,16 @@ def normalised(components: Sequence[Component]) -> tuple[Component, ...]:
             f"the PSF is empty: its flux is {total:g}; it must be positive"
         )
     return tuple(Component(vector / total, beta) for vector, beta in components)
+
+
+def effective_sigma(components: Sequence[Component]) -> float:
+    """Return the sigma of the Gaussian with the same effective area; 0 for no PSF."""
+    power = 0.0
+    for first, second in product(components, repeat=2):
+        along = overlap_matrix(first.n_max, second.n_max, second.beta / first.beta)
+        projected = along @ to_square(second.vector) @ along.T
+        power += float(np.sum(to_square(first.vector) * projected))
+    return (4 * pi * power) ** -0.5 if components else 0.0
 
 
 def _find_core(image: np.ndarray) -> Gaussian:
