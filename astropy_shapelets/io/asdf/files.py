@@ -34,12 +34,14 @@ def read_asdf(path: str | PathLike[str]) -> dict[str, Any]:
     try:
         with open(name, "rb") as stream:
             _check_header(name, stream.read(64))
-            stream.seek(0)
+        with open(name, "rb") as stream:
             _check_tags(name, load_yaml(stream, tagged=True))
-            stream.seek(0)
-            options = {"lazy_load": False, "memmap": False, "validate_checksums": True}
-            with asdf.open(stream, lazy_tree=False, **options) as file:
-                return {k: v for k, v in file.tree.items() if k not in _BOOKKEEPING}
+        options = {"lazy_load": False, "memmap": False, "validate_checksums": True}
+        with (
+            open(name, "rb") as stream,
+            asdf.open(stream, lazy_tree=False, **options) as file,
+        ):
+            return {k: v for k, v in file.tree.items() if k not in _BOOKKEEPING}
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -50,7 +52,8 @@ def read_asdf(path: str | PathLike[str]) -> dict[str, Any]:
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:120] or type(error).__name__
         raise InputError(
-            f"{name} is a truncated or damaged ASDF file ({cause}); copy or make it again"
+            f"{name} is a truncated or damaged ASDF file ({cause}); "
+            "copy it or make it again"
         ) from error
 
 
@@ -81,7 +84,7 @@ def _check_tags(name: str, tree: Any) -> None:
         tag = getattr(node, "_tag", None) or ""
         if tag.startswith(ROOT_URI) and not manager.handles_tag(tag):
             raise InputError(
-                f"{name} is in a newer format: it holds a {tag.rpartition('/')[2]}, but "
-                f"astropy_shapelets {__version__} reads up to format "
+                f"{name} is in a newer format: it holds a {tag.rpartition('/')[2]}, "
+                f"but astropy_shapelets {__version__} reads up to format "
                 f"{FORMAT_VERSIONS[0]}; upgrade astropy_shapelets"
             )
