@@ -119,10 +119,16 @@ def simplify_name(name: object) -> str:
     return re.sub(r"[\W_]", "", _UNIT_SUFFIX.sub("", str(name).lower()))
 
 
-def names_positions(names: list[str]) -> bool:
-    """Tell whether these column names include a pair of coordinates."""
-    simple = dict.fromkeys(map(simplify_name, names))
-    return _find_pair(simple, _PIXEL_COLUMNS + _SKY_COLUMNS) is not None
+def find_position_columns(names: list[str]) -> list[str]:
+    """Return those of a table's columns that give pixel and sky positions."""
+    simple = {simplify_name(name): name for name in reversed(names)}
+    pairs = (_find_pair(simple, choices) for choices in (_PIXEL_COLUMNS, _SKY_COLUMNS))
+    return [simple[name] for pair in pairs if pair for name in pair[:2]]
+
+
+def has_pixel_positions(table: Any) -> bool:
+    """Tell whether a table gives positions in pixels."""
+    return _find_pair(_as_columns(table), _PIXEL_COLUMNS) is not None
 
 
 def has_sky_positions(table: Any) -> bool:
@@ -168,7 +174,17 @@ def _as_columns(catalog: Any) -> dict[str, Any]:
         return _split_pairs(catalog)
     columns: dict[str, Any] = {}
     for name in names:
-        columns.setdefault(simplify_name(name), catalog[name])
+        key = simplify_name(name)
+        if (
+            key in ("x", "y")
+            and key in columns
+            and not np.array_equal(columns[key], catalog[name])
+        ):
+            raise InputError(
+                f"the catalogue has two columns like '{name}', whose names differ only "
+                "in case or punctuation; remove one"
+            )
+        columns.setdefault(key, catalog[name])
     return columns
 
 
@@ -202,10 +218,22 @@ def _read_pixels(
             "name the columns ra and dec"
         )
     first = (names[2] or 0) if origin is None else origin
-    x, y = (_read_numbers(columns[name], name) - first for name in names[:2])
+    x, y = (_read_numbers(columns[name], name) for name in names[:2])
+    if origin is None and names[2] is None and _copies_sextractor(x, columns):
+        first = 1
+    x, y = x - first, y - first
     if x.shape != y.shape:
         raise InputError(f"the catalogue has {len(x)} x and {len(y)} y positions")
     return x, y
+
+
+def _copies_sextractor(x: np.ndarray, columns: Mapping[str, Any]) -> bool:
+    """Tell whether a column of unknown origin repeats a one-based column."""
+    return any(
+        np.allclose(x, _read_numbers(columns[name], name), atol=0.01, equal_nan=True)
+        for name, _, first in _PIXEL_COLUMNS
+        if first == 1 and name in columns
+    )
 
 
 def _read_numbers(column: Any, name: str) -> np.ndarray:

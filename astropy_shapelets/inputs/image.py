@@ -1,6 +1,7 @@
 """Turn any accepted form of image, error and mask into one `Frame`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -54,26 +55,30 @@ class Frame:
         data = np.array(self.data[region], dtype=float, order="C")
         bad = ~np.isfinite(data)
         for mask in self.masks:
-            bad |= mask[region] != 0
+            np.logical_or(bad, mask[region], out=bad)
         error: np.ndarray | float | None = None
         if self.noise is not None and self.noise.ndim == 0:
             error = float(self._to_sigma(self.noise))
         elif self.noise is not None:
             sigma = self._to_sigma(self.noise[region])
             bad |= ~((sigma > 0) & (sigma < np.inf))
-            sigma[bad] = np.inf
             error = sigma
-        data[bad] = 0
+        if bad.any():
+            data[bad] = 0
+            if isinstance(error, np.ndarray):
+                error[bad] = np.inf
         return Pixels(data, error, bad)
 
     def _to_sigma(self, noise: Plane) -> np.ndarray:
         sigma = np.array(noise, dtype=float, order="C")
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             if self.noise_kind == "weight":
-                sigma = 1 / sigma
+                np.reciprocal(sigma, out=sigma)
             if self.noise_kind != "error":
-                sigma = np.sqrt(sigma)
-        return sigma * self.noise_factor
+                np.sqrt(sigma, out=sigma)
+        if self.noise_factor != 1:
+            sigma *= self.noise_factor
+        return sigma
 
 
 def as_frame(data: Any, error: Any = None, mask: Any = None, wcs: Any = None) -> Frame:
@@ -91,37 +96,47 @@ def as_frame(data: Any, error: Any = None, mask: Any = None, wcs: Any = None) ->
         Replaces an NDData's.
     """
     if isinstance(data, Frame):
-        return data
-    masks, unit = [mask], None
-    if isinstance(data, NDData):
-        masks.append(data.mask)
+        frame = data
+    elif isinstance(data, NDData):
+        values, own_mask, _ = _unwrap(data.data, "data")
+        frame = Frame(as_plane(values, "data"), unit=data.unit, wcs=data.wcs)
+        frame = _add_masks(frame, data.mask, own_mask)
         error = data.uncertainty if error is None else error
-        wcs = data.wcs if wcs is None else wcs
-        unit, data = data.unit, data.data
-    values, own_mask, own_unit = _unwrap(data, "data")
-    unit = own_unit if unit is None else unit
-    values = _as_plane(values, "data")
-    masks.append(own_mask)
-
-    noise, factor = None, 1.0
-    kind: NoiseKind = "error"
+    else:
+        values, own_mask, unit = _unwrap(data, "data")
+        frame = _add_masks(Frame(as_plane(values, "data"), unit=unit), own_mask)
     if error is not None:
-        noise, kind, factor, error_mask = _interpret_noise(error, unit)
-        masks.append(error_mask)
-        if noise.ndim:
-            noise = _as_plane(noise, "error", values.shape)
-    present = [m for m in masks if m is not None and (np.ndim(m) or m)]
-    planes = tuple(_as_mask(m, values.shape) for m in present)
-    return Frame(values, noise, kind, factor, planes, unit, wcs)
+        noise, kind, factor, error_mask = _interpret_noise(error, frame.unit)
+        noise = as_plane(noise, "error", frame.shape) if noise.ndim else noise
+        frame = replace(frame, noise=noise, noise_kind=kind, noise_factor=factor)
+        frame = _add_masks(frame, error_mask)
+    return _add_masks(frame if wcs is None else replace(frame, wcs=wcs), mask)
+
+
+def _add_masks(frame: Frame, *masks: Any) -> Frame:
+    planes = [_unwrap(mask, "mask")[0] for mask in masks if mask is not None]
+    added = [
+        as_plane(plane, "mask", frame.shape)
+        if plane.ndim
+        else np.broadcast_to(plane, frame.shape)
+        for plane in planes
+        if plane.ndim or plane
+    ]
+    return replace(frame, masks=(*frame.masks, *added)) if added else frame
 
 
 def _unwrap(array: Any, name: str) -> tuple[np.ndarray, Any, u.UnitBase | None]:
     """Split an array into plain values, its mask and its unit."""
-    mask = getattr(array, "mask", None)
+    if isinstance(array, str | PathLike):
+        raise InputError(
+            f"{name} must be an array, not '{array}'; read_image reads files"
+        )
+    mask, unit = None, getattr(array, "unit", None)
     if hasattr(array, "unmasked"):
-        array = array.unmasked
-    elif isinstance(array, np.ma.MaskedArray):
-        array = array.data
+        array, mask = array.unmasked, array.mask
+    elif isinstance(array, np.ma.MaskedArray | NDData):
+        array, mask = array.data, array.mask
+        unit = getattr(array, "unit", unit)
     try:
         values = np.asarray(array)
     except ValueError as error:
@@ -131,12 +146,13 @@ def _unwrap(array: Any, name: str) -> tuple[np.ndarray, Any, u.UnitBase | None]:
             f"{name} must hold real numbers, not {type(array).__name__} "
             f"of type {values.dtype}"
         )
-    return values, mask, getattr(array, "unit", None)
+    return values, mask, unit
 
 
-def _as_plane(
+def as_plane(
     array: np.ndarray, name: str, shape: tuple[int, ...] | None = None
 ) -> np.ndarray:
+    """Drop axes of length 1 beyond two, and check the shape of what is left."""
     while array.ndim > 2 and 1 in array.shape:
         array = array.squeeze(array.shape.index(1))
     if shape is not None and array.shape != shape:
@@ -151,13 +167,6 @@ def _as_plane(
     return array
 
 
-def _as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
-    values = _unwrap(mask, "mask")[0]
-    if values.ndim == 0:
-        return np.broadcast_to(values, shape)
-    return _as_plane(values, "mask", shape)
-
-
 def _interpret_noise(
     error: Any, unit: u.UnitBase | None
 ) -> tuple[np.ndarray, NoiseKind, float, Any]:
@@ -169,6 +178,8 @@ def _interpret_noise(
     elif isinstance(error, InverseVariance):
         kind, power = "weight", -0.5
     noise, mask, noise_unit = _unwrap(getattr(error, "array", error), "error")
+    if noise.dtype.kind == "b":
+        raise InputError("error holds booleans; give those as mask")
     noise_unit = getattr(error, "unit", noise_unit)
     factor = 1.0
     if noise_unit is not None and unit is not None:
