@@ -1,6 +1,7 @@
 """The models keep the contracts of astropy.modeling."""
 
 import copy
+import operator
 import pickle
 import subprocess
 import sys
@@ -117,6 +118,14 @@ def test_copies_are_equal_and_independent(case, clone):
     assert getattr(twin, twin.param_names[-1]).model is twin
 
 
+def test_a_tie_pickles_unless_it_is_a_lambda():
+    model = Shapelet2D(2, c2_0=3, tied={"c0_2": operator.attrgetter("c2_0")})
+    assert pickle.loads(pickle.dumps(model)).c0_2.tied(model) == 3
+    model.c0_2.tied = lambda m: m.c2_0
+    with pytest.raises((pickle.PicklingError, AttributeError), match="lambda"):
+        pickle.dumps(model)
+
+
 def test_fit_deriv_against_finite_differences(case):
     model, inputs = case
     for sign in (1, -1):
@@ -158,6 +167,8 @@ def test_compounds(random_model):
     total = pickle.loads(pickle.dumps(a + b))
     total.c5_0_1 = 3
     assert total[1].c5_0 == 3
+    with pytest.raises(InputError, match="no coefficient c5_0"):
+        total[0].c5_0 = 3
 
 
 def test_model_sets(case):

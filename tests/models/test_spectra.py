@@ -92,11 +92,12 @@ def test_windows(window):
     assert_is_truth(fit_lines(spectrum, start, window=window))
 
 
-def test_with_a_continuum():
-    start = Shapelet1D(4, x_0=5007, beta=3, c0=50, fixed=SHAPE_ONLY) + models.Const1D(1)
+@pytest.mark.parametrize("continuum", [models.Const1D(1), models.Polynomial1D(0)])
+def test_with_a_continuum(continuum):
+    start = Shapelet1D(4, x_0=5007, beta=3, c0=50, fixed=SHAPE_ONLY) + continuum
     fitted = fit_lines(spectrum_of(TRUTH(WAVE) + 7), start)
     assert_is_truth(fitted[0])
-    assert u.allclose(fitted.amplitude_1.quantity, 7 * UNIT)
+    assert u.allclose(fitted[1](5000 * u.AA), 7 * UNIT)
 
 
 def test_frequency_axis_keeps_the_models_unit():
