@@ -13,6 +13,11 @@ from .operators import gradient_matrices
 _CHUNK = 8192
 
 
+def offsets(x: Any, center: Any) -> np.ndarray:
+    """Return ``x - center``, kept finite so that the basis is zero at infinity."""
+    return np.clip(np.subtract(x, center), -1e100, 1e100)
+
+
 def weighted_sum(coefficients: Sequence[Any], basis: np.ndarray) -> np.ndarray:
     """Sum basis functions, on a first axis, with coefficients that broadcast."""
     terms = (value * term for value, term in zip(coefficients, basis, strict=True))
@@ -44,8 +49,8 @@ def evaluate_2d(
     shape = np.broadcast_shapes(x.shape, y.shape)
 
     def bases(u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        along_x = basis_1d(u.ravel() - center[0], n_max, beta)
-        return along_x, square @ basis_1d(v.ravel() - center[1], n_max, beta)
+        along_x = basis_1d(offsets(u.ravel(), center[0]), n_max, beta)
+        return along_x, square @ basis_1d(offsets(v.ravel(), center[1]), n_max, beta)
 
     x, y = np.broadcast_to(x, shape), np.broadcast_to(y, shape)
     if len(shape) == 2:

@@ -250,6 +250,11 @@ class ShapeletModel(FittableModel):
 
         The default bounding box may be larger than ``out``, or miss it.
         """
+        if self._length_unit is not None:
+            raise u.UnitsError(
+                f"render works in bare pixels, not in {self._length_unit}; "
+                "call the model on a grid of Quantities instead"
+            )
         if self.has_user_bounding_box or (out is None and coords is None):
             return super().render(out, coords)
         if coords is not None:

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.modeling.core import Fittable1DModel
 
 from ..core.basis import basis_1d
-from ..core.evaluation import weighted_sum
+from ..core.evaluation import offsets, weighted_sum
 from ..core.indexing import checked_order
 from ..core.lines import best_gaussian, derivatives_1d
 from ..core.moments import moment_weights_1d
@@ -108,7 +108,7 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
         """Return the model at ``x`` for these parameter values."""
         (x, x_0, beta), length = split_units((x, x_0, beta))
         values, unit = split_units(coefficients)
-        basis = basis_1d(np.subtract(x, x_0), self.n_max, np.abs(beta))
+        basis = basis_1d(offsets(x, x_0), self.n_max, np.abs(beta))
         result = weighted_sum(values, basis)
         return with_unit(result, self._scaled_unit(unit, length, -1))
 

@@ -158,6 +158,7 @@ def test_scalars_and_distant_points(case):
     assert isinstance(model(*(1 for _ in inputs)), float)
     values = model(*([1e8, np.nan] for _ in inputs))
     assert_array_equal(values, [0, np.nan])
+    assert Shapelet1D(2, c2=1)(np.inf) == Shapelet2D(2, c2_0=1)(-np.inf, 0) == 0
 
 
 def test_compounds(random_model):
@@ -214,6 +215,8 @@ def test_units():
     assert np.isnan(model(1 * u.deg, 0 * u.deg, with_bounding_box=True))
     with pytest.raises(u.UnitsError):
         model(X, Y)
+    with pytest.raises(u.UnitsError, match="bare pixels"):
+        model.render()
     with pytest.raises(u.UnitsError, match="c1_0"):
         Shapelet2D(1, c0_0=1 * u.Jy, c1_0=2)
     assert Shapelet1D(1, x_0=5 * u.nm).beta.quantity == 1 * u.nm
