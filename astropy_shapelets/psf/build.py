@@ -22,7 +22,7 @@ from .varying import VaryingShapeletPSF
 __all__ = ["build_psf"]
 
 #: The most stars in the fit, and the most that are reserved.
-MAX_STARS = 300
+MAX_STARS = 250
 _MAX_PIXELS = 1_500_000
 _FEW_STARS = 10
 # A stamp's half-width in units of the stars' radius: about 5.5 FWHM.

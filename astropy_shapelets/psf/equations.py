@@ -1,5 +1,6 @@
 """The normal equations of a PSF's coefficients, star by star."""
 
+from functools import cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 from ..core.indexing import indices, to_vector
 from .scales import Scales
 from .stamps import Stamps
+
+_STARS_IN_CACHE = 12
 
 
 class Equations(NamedTuple):
@@ -50,7 +53,12 @@ class DrawnStars:
         self.images = scales.combine(vectors, *self._along)
 
     def equations(
-        self, residuals: Stamps, flux: np.ndarray, noise: np.ndarray, sky: bool
+        self,
+        residuals: Stamps,
+        flux: np.ndarray,
+        noise: np.ndarray,
+        sky: bool,
+        matrix: np.ndarray | None = None,
     ) -> Equations:
         """Linearise the fit about the current model.
 
@@ -64,6 +72,8 @@ class DrawnStars:
             Each star's true variance over the one that its weights imply.
         sky : bool
             Whether each stamp has a free background.
+        matrix : `~numpy.ndarray`, optional
+            An earlier step's, to save time. The iteration has the same end.
         """
         count, weight = len(flux), residuals.weight
         own = np.empty((count, 4 if sky else 3, *weight.shape[1:]))
@@ -82,9 +92,12 @@ class DrawnStars:
         cross = self._project(weighted)
         response = covariance @ cross
         vector = self._project((target * weight)[:, None]) - own_step.mT @ cross
-        matrix = self._gram(weight)
-        matrix -= cross.mT @ response
-        matrix *= np.square(flux)[:, None, None]
+        if matrix is None:
+            matrix = np.empty((count, self._scales.size, self._scales.size))
+            for start in range(0, count, _STARS_IN_CACHE):
+                some = slice(start, start + _STARS_IN_CACHE)
+                gram = self._gram(weight, some) - cross[some].mT @ response[some]
+                matrix[some] = gram * np.square(flux[some, None, None])
         return Equations(
             matrix,
             vector[:, 0] * flux[:, None],
@@ -123,23 +136,31 @@ class DrawnStars:
             pieces.append(to_vector((along_y[:, None] @ half).mT))
         return np.concatenate(pieces, axis=-1)
 
-    def _gram(self, weight: np.ndarray) -> np.ndarray:
+    def _gram(self, weight: np.ndarray, some: slice) -> np.ndarray:
         """Return the weighted products of all pairs of basis functions.
 
         Products of the 1-D functions are summed along x and then y, which is exact for
         any weights and far cheaper than forming the 2-D functions.
         """
-        scales, bases, count = self._scales, self._bases(), len(weight)
+        bases = [(along_x[some], along_y[some]) for along_x, along_y in self._bases()]
+        scales, weight = self._scales, weight[some]
+        count = len(weight)
         gram = np.empty((count, scales.size, scales.size))
         for s, t in combinations_with_replacement(range(len(bases)), 2):
             along_x, along_y = (
                 (a[:, :, None] * b[:, None]).reshape(count, -1, a.shape[-1])
                 for a, b in zip(bases[s], bases[t], strict=True)
             )
-            sums = along_x @ (along_y @ weight).mT
-            (s1, s2), (t1, t2) = indices(scales.orders[s]), indices(scales.orders[t])
-            step = scales.orders[t] + 1
-            block = sums[:, s1[:, None] * step + t1, s2[:, None] * step + t2]
+            sums = (along_x @ (along_y @ weight).mT).reshape(count, -1)
+            block = sums.take(_places(scales.orders[s], scales.orders[t]), axis=1)
             gram[:, scales.parts[s], scales.parts[t]] = block
             gram[:, scales.parts[t], scales.parts[s]] = block.mT
         return gram
+
+
+@cache
+def _places(first: int, second: int) -> np.ndarray:
+    """Return where each pair of 2-D functions is in the flattened sums of 1-D pairs."""
+    (s1, s2), (t1, t2) = indices(first), indices(second)
+    along_x, along_y = s1[:, None] * (second + 1) + t1, s2[:, None] * (second + 1) + t2
+    return along_x * (first + 1) * (second + 1) + along_y

@@ -36,15 +36,18 @@ class _Pass(NamedTuple):
     tuning: int
     varying: bool = True
     choose_degree: bool = False
+    new_matrix: bool = False
 
 
 _PASSES = (
-    _Pass(0.03, 1, varying=False),
-    _Pass(0.005, 2),
-    _Pass(0.001, 3, choose_degree=True),
+    _Pass(0.03, 2, varying=False, new_matrix=True),
+    _Pass(0.003, 2, new_matrix=True),
+    _Pass(0.001, 2, choose_degree=True),
     _Pass(None, 1),
-    _Pass(None, 0),
 )
+_EXTRA_PASSES = 4
+# The fit has settled when a step changes it by this chi-squared, or by this share.
+_SETTLED_CHI2, _SETTLED_CHANGE = 30.0, 1e-4
 
 
 class StarFit(NamedTuple):
@@ -94,6 +97,10 @@ def fit_stars(
     fitter = _Fitter(stamps, shapes, position, bounds, highest, reserved, sky)
     for step in _PASSES:
         fitter.improve(step if degree is None else step._replace(choose_degree=False))
+    for _ in range(_EXTRA_PASSES):
+        if fitter.settled:
+            break
+        fitter.improve(_Pass(0.001, 1, new_matrix=True))
     result = fitter.result()
     if (fwhm := gaussian_sigma_to_fwhm * fitter.radius) < MIN_FWHM:
         warnings.warn(
@@ -145,7 +152,8 @@ class _Fitter:
         self.departure = np.zeros((1, self.modes.scales.size))
         self.flux, self.center = shapes.flux / self.unit, shapes.center.copy()
         self.background = sky * border_level(self.stamps)
-        self.noise = np.zeros(len(position))
+        self.noise, self.settled = np.zeros(len(position)), False
+        self.matrix: np.ndarray | None = None
         self.blended, self.outlier = np.zeros((2, len(position)), bool)
 
     def improve(self, step: _Pass) -> None:
@@ -154,7 +162,9 @@ class _Fitter:
         if step.tolerance is not None:
             self._mask_intruders(residuals, model, step.tolerance)
         residuals = Stamps(residuals, self.weight)
-        equations = drawn.equations(residuals, self.flux, self.noise, self.sky)
+        matrix = None if step.new_matrix else self.matrix
+        equations = drawn.equations(residuals, self.flux, self.noise, self.sky, matrix)
+        self.matrix = equations.matrix
         floor = self._least_noise(residuals, equations.snr)
         before = self._local(self.departure)
         target = equations.vector + _apply(equations.matrix, before)
@@ -173,9 +183,16 @@ class _Fitter:
         self.terms = self.terms[:, : len(self.departure) if step.varying else None]
         after = self._local(self.departure)
         self._move_stars(equations, after - before)
-        if step is not _PASSES[-1]:
+        moved = np.einsum(
+            "s,sk,sk", weights, after - before, _apply(self.matrix, after - before)
+        )
+        worth = weights * equations.snr**2
+        self.settled = bool(
+            moved < max(_SETTLED_CHI2, _SETTLED_CHANGE**2 * worth.sum())
+        )
+        if step.tolerance is not None:
             misfit = target - _apply(equations.matrix, after)
-            leverage = self._leverage(weights * equations.snr**2)
+            leverage = self._leverage(worth)
             scatter = measure_scatter(equations, misfit, leverage, weights > 0, floor)
             self.noise = scatter.noise
             self.outlier = _at_most_half(scatter.outlier, self.reserved | self.blended)
@@ -195,7 +212,8 @@ class _Fitter:
         coefficients = orthonormal_terms(order_of(len(rows))) @ rows
         field = PSFField(self.modes.scales, coefficients, self.bounds)
         reason = np.select([self.blended, self.outlier], ["blended", "outlier"], "")
-        flux = self.flux * self.unit
+        totals = self._local(rows) @ self.modes.scales.flux_weights
+        flux = self.flux * totals * self.unit
         return StarFit(field, self.center, flux, reason, measured, modelled)
 
     def _local(self, rows: np.ndarray) -> np.ndarray:

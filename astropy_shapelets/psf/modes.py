@@ -13,14 +13,20 @@ from .scales import Scales
 
 # Each component's scale in units of the stars' radius, its order, and its share of the
 # flux of a typical PSF. A ratio near 2 lets a few Gaussians follow a power-law wing.
-_LADDER = ((1.0, 8, 0.65), (0.6, 4, 0.05), (1.8, 6, 0.25), (3.4, 4, 0.04), (6, 2, 0.01))
+_LADDER = (
+    (1.0, 10, 0.65),
+    (0.6, 4, 0.05),
+    (1.8, 6, 0.25),
+    (3.4, 4, 0.04),
+    (6.0, 0, 0.01),
+)
 # A component wider than this share of the stamp could not be told from the sky.
 _WIDEST = 0.27
 
 
 @dataclass(frozen=True)
 class Modes:
-    """A typical PSF, and changes to it that keep its flux and its centre.
+    """A typical PSF, and changes to it that keep its weighted flux and centroid.
 
     Attributes
     ----------
@@ -30,7 +36,7 @@ class Modes:
         The coefficients of the typical PSF.
     matrix : `~numpy.ndarray`
         Each column is a real polar shapelet, as strong as a Gaussian of unit flux, less
-        the first component's Gaussian and dipoles that carry its flux and centre.
+        the first component's Gaussian and dipoles that overlap with it.
     ratio, n, m : `~numpy.ndarray`
         Each mode's scale over the first, its order, and the size of its spin.
     """
@@ -54,7 +60,7 @@ def choose_modes(radius: float, width: int) -> Modes:
     matrix = block_diag(*map(_real_polar, orders)) / (2 * sqrt(pi) * radius * ratio)
     start = matrix[:, n == 0] @ shares / sum(shares)
 
-    held = np.stack([scales.flux_weights, *_dipole_overlaps(scales)]) @ matrix
+    held = _core_overlaps(scales) @ matrix
     matrix = matrix[:, 3:] - matrix[:, :3] @ np.linalg.solve(held[:, :3], held[:, 3:])
     return Modes(scales, start, matrix, ratio[3:], n[3:], np.abs(m[3:]))
 
@@ -65,11 +71,11 @@ def _real_polar(n_max: int) -> np.ndarray:
     return (np.where(m >= 0, rows.real, rows.imag) * np.where(m, sqrt(2), 1)).T
 
 
-def _dipole_overlaps(scales: Scales) -> np.ndarray:
-    """Return the weights that give the Gaussian-weighted centroid along x and y."""
+def _core_overlaps(scales: Scales) -> np.ndarray:
+    """Return each function's overlap with the first three: a Gaussian and dipoles."""
     pieces = []
     for beta, n_max in zip(scales.betas, scales.orders, strict=True):
         even, odd = overlap_matrix(1, n_max, beta / scales.betas[0])
         n1, n2 = indices(n_max)
-        pieces.append([odd[n1] * even[n2], even[n1] * odd[n2]])
+        pieces.append([even[n1] * even[n2], odd[n1] * even[n2], even[n1] * odd[n2]])
     return np.concatenate(pieces, axis=1)

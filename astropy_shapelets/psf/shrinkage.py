@@ -13,7 +13,7 @@ from ..core.indexing import indices, n_coefficients
 from .modes import Modes
 
 # The highest order of the modes that vary with each degree of polynomial, from 0.
-_VARYING_ORDER = (np.inf, 6, 4, 4, 4, 2, 2)
+_VARYING_ORDER = (np.inf, 6, 4, 2, 2, 2, 2)
 # The prior variance of the flux in each Gaussian, and of the PSF's mean quadrupoles.
 _LOOSE = 0.05
 # A higher degree must raise the log of the evidence by this much.

@@ -10,6 +10,9 @@ from ..inputs.image import Frame
 # A narrower weight would make the moments depend on where a star falls in its pixel.
 _MIN_WEIGHT_SIGMA = 1.3
 _MAX_STEPS = 25
+# The stamps in a cell of the image are read together if that is cheaper. A call to read
+# costs as much as this many pixels.
+_CELL, _PIXELS_PER_READ = 256, 6000
 
 
 class Stamps(NamedTuple):
@@ -51,15 +54,28 @@ def read_stamps(frame: Frame, pixel: np.ndarray, half: int) -> Stamps:
     Without an error, the weights are 1.
     """
     size = 2 * half + 1
-    stamps = Stamps(*np.zeros((2, len(pixel), size, size)))
+    stack = np.empty((2, len(pixel), size, size))
+    cell = pixel[:, 1] // _CELL * (frame.shape[1] + 1) + pixel[:, 0] // _CELL
+    order = np.argsort(cell, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
+        together = len(rows) * (size**2 + _PIXELS_PER_READ) > (_CELL + size) ** 2
+        for group in [rows] if together else rows[:, None]:
+            low, high = pixel[group].min(axis=0), pixel[group].max(axis=0)
+            planes = _read_padded(frame, *(low - half), *(high + half + 1))
+            for i, (x, y) in zip(group, (pixel[group] - low).tolist(), strict=True):
+                stack[:, i] = planes[:, y : y + size, x : x + size]
+    return Stamps(*stack)
+
+
+def _read_padded(frame: Frame, x0: int, y0: int, x1: int, y1: int) -> np.ndarray:
+    """Return the data and the weights of a box that may overhang the image."""
     ny, nx = frame.shape
-    for i, (x, y) in enumerate((pixel - half).tolist()):
-        x0, x1, y0, y1 = max(x, 0), min(x + size, nx), max(y, 0), min(y + size, ny)
-        data, error, bad = frame.read((slice(y0, y1), slice(x0, x1)))
-        inside = i, slice(y0 - y, y1 - y), slice(x0 - x, x1 - x)
-        stamps.data[inside] = data
-        stamps.weight[inside] = ~bad if error is None else ~bad / np.square(error)
-    return stamps
+    region = slice(max(y0, 0), min(y1, ny)), slice(max(x0, 0), min(x1, nx))
+    data, error, bad = frame.read(region)
+    planes = np.zeros((2, y1 - y0, x1 - x0))
+    inside = planes[:, max(-y0, 0) : ny - y0, max(-x0, 0) : nx - x0]
+    inside[0], inside[1] = data, ~bad if error is None else ~bad / np.square(error)
+    return planes
 
 
 def masked_median(values: np.ndarray, good: np.ndarray) -> np.ndarray:
