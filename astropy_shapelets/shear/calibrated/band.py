@@ -19,7 +19,7 @@ _TAPER = 0.6
 # Deconvolution multiplies the noise of the sixth order by this much more than that of
 # the zeroth at the beta that minimises the shear variance, for Moffat, Kolmogorov and
 # Gaussian PSFs alike. Above the second figure the high orders are noise alone.
-_BEST_AMPLIFICATION, _MAX_AMPLIFICATION = 5.0, 200.0
+_BEST_AMPLIFICATION, _MAX_AMPLIFICATION = 4.3, 200.0
 MAX_BETA = 40.0
 
 

@@ -1,6 +1,7 @@
 """The smooth functions of a peak's coefficients that estimate the shear.
 
-Each feature is ``gate * bin * f_n2 / f_00``. The gate takes the weight to zero, with
+Each feature is ``gate * bin * mode``. The modes are the polar ratios ``f_n2 / f_00``
+and two in the lopsidedness ``f_31 / f_00``, which discount blends. The gate takes the weight to zero, with
 two continuous derivatives, wherever a peak could appear, vanish or mislead; so the
 response accounts for detection and selection exactly. The bins are overlapping
 polynomials in S/N, size and ellipticity that sum to one.
@@ -14,13 +15,13 @@ import numpy as np
 from .jet import Jet
 
 # The number of bins in S/N, size and ellipticity.
-BINS = (5, 4, 2)
+BINS = (4, 3, 2)
 # Size is 1 + f_20 / f_00 in polar coefficients: 0 for a point, 1 for a Gaussian of
 # sigma beta, 2 for a flat sky.
 _SHARPER_THAN_PSF = (-1.4, -0.6)
 _STAR_SIZE, _STAR_SNR = (0.02, 0.12), (30.0, 90.0)
 # The determinant of the peak's curvature: 4 for a point, 0 where two peaks merge.
-_CURVATURE = (0.05, 1.0)
+_CURVATURE = (0.0, 0.7)
 # High orders beyond what a galaxy and noise can supply come from a bright neighbour.
 _CROWDING = (1.0, 3.0)
 
@@ -40,6 +41,47 @@ class Selection:
     size_min: float | None = None
 
 
+class Selected(NamedTuple):
+    """The gate at each peak, and what it is made of; ``modes`` are ``f_n2 / f_00``."""
+
+    gate: Jet
+    snr: Jet
+    size: Jet
+    modes: Jet
+    power: Jet
+
+
+def select(variables: Jet, sigma: np.ndarray, selection: Selection) -> Selected:
+    """Apply the smooth cuts to a batch of peaks; the arguments are `Features`'s."""
+    inverse = variables[0].reciprocal()
+    ratios = variables[1:] * inverse
+    snr = variables[0] * (1 / sigma[0])
+    size = ratios[0] + 1.0
+    modes = ratios[1:].reshape(-1, 2)
+    squares = modes * modes
+    power = squares.sum(1)
+    flatness = size + -2.0
+
+    gate = snr.step(selection.snr_min, 2 * selection.snr_min)
+    gate *= (flatness * flatness + power[0] * -2.0).step(*_CURVATURE)
+    gate *= size.step(*_SHARPER_THAN_PSF)
+    gate *= snr.step(*_STAR_SNR) * size.step(*_STAR_SIZE[::-1]) * -1.0 + 1.0
+    if selection.size_min is not None:
+        gate *= size.step(selection.size_min, 2 * selection.size_min)
+    if len(power.value) > 1:
+        variance = (sigma[4::2] ** 2 + sigma[5::2] ** 2) / sigma[0] ** 2
+        crowding = (power[1:] * (1 / (0.5 + variance / 25))).sum()
+        gate *= crowding.step(*_CROWDING[::-1])
+        lopsided = modes[-1]
+        squared = [
+            squares[-1].mix(np.array([[1, -1]])),
+            lopsided[:1] * lopsided[1] * 2.0,
+        ]
+        discounted = modes[:1] * power[-1]
+        modes = Jet.join([modes[:-1], Jet.join(squared)[None], discounted])
+    return Selected(gate, snr, size, modes, power)
+
+
 class Features:
     """The features of a batch of peaks.
 
@@ -54,25 +96,7 @@ class Features:
     """
 
     def __init__(self, variables: Jet, sigma: np.ndarray, selection: Selection) -> None:
-        inverse = variables[0].reciprocal()
-        ratios = variables[1:] * inverse
-        snr = variables[0] * (1 / sigma[0])
-        size = ratios[0] + 1.0
-        self._modes = ratios[1:].reshape(-1, 2)
-        power = (self._modes * self._modes).sum(1)
-        flatness = size + -2.0
-
-        gate = snr.step(selection.snr_min, 2 * selection.snr_min)
-        gate *= (flatness * flatness + power[0] * -2.0).step(*_CURVATURE)
-        gate *= size.step(*_SHARPER_THAN_PSF)
-        gate *= snr.step(*_STAR_SNR) * size.step(*_STAR_SIZE[::-1]) * -1.0 + 1.0
-        if selection.size_min is not None:
-            gate *= size.step(selection.size_min, 2 * selection.size_min)
-        if len(power.value) > 1:
-            variance = (sigma[4::2] ** 2 + sigma[5::2] ** 2) / sigma[0] ** 2
-            crowding = (power[1:] * (1 / (0.5 + variance / 25))).sum()
-            gate *= crowding.step(*_CROWDING[::-1])
-
+        gate, snr, size, self._modes, power = select(variables, sigma, selection)
         self.size = size.value
         self._faintness = ((snr + 10.0).reciprocal() * 15.0).bernstein(BINS[0] - 1)
         self._size = size.logistic(0.5, 0.3).bernstein(BINS[1] - 1) * gate
@@ -83,14 +107,15 @@ class Features:
         by_size = self._faintness.mix(weights.transpose(1, 2, 3, 0))
         by_shape = (by_size * self._size[:, None, None]).sum()
         by_mode = (by_shape * self._roundness[:, None]).sum()
-        return _terms((by_mode[:, None] * self._modes).sum())
+        return as_terms((by_mode[:, None] * self._modes).sum())
 
     def separate(self) -> Terms:
         """Return every feature, in the order of the flattened weights."""
         bins = self._faintness[:, None, None] * (self._size[:, None] * self._roundness)
-        return _terms((bins.reshape(-1, 1, 1) * self._modes).reshape(-1, 2))
+        return as_terms((bins.reshape(-1, 1, 1) * self._modes).reshape(-1, 2))
 
 
-def _terms(features: Jet) -> Terms:
+def as_terms(features: Jet) -> Terms:
+    """Return the noise-corrected values and responses of features."""
     operators = features.operators
     return Terms(features.value + operators[..., 2, :], operators[..., :2, :])

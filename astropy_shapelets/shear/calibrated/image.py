@@ -1,5 +1,6 @@
 """Run the tiles of a whole image, to measure it or to train on it."""
 
+from collections.abc import Callable
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -11,12 +12,10 @@ from ...inputs.image import Frame
 from ...inputs.wcs import sky_jacobian
 from ..flags import ShearFlag
 from ..sky import split_jacobian, stretch_shear, to_sky_axes
-from .features import Terms
 from .rows import Rows, find_owners, merge_tiles, sum_by_source
 from .scan import Setup, TileScan
 from .sky_noise import ImageNoise
 from .tiles import Tile, layout, map_tiles
-from .weights import Moments
 
 # A smaller distortion is left to the first-order correction, whose error is its square.
 _SLIGHT_DISTORTION = 2e-3
@@ -72,24 +71,24 @@ def measure_peaks(
 
 
 def sum_moments(
-    setup: Setup, frame: Frame, noise: ImageNoise, sources: Sources | None, threads: int
-) -> list[Moments]:
+    setup: Setup,
+    frame: Frame,
+    noise: ImageNoise,
+    sources: Sources | None,
+    summarise: Callable[[Any, np.ndarray], Any],
+    threads: int,
+) -> list[Any]:
     """Return the training sums of each tile that has peaks in the catalogue."""
     image = Tile(0, frame.shape[1], 0, frame.shape[0])
 
-    def work(tile: Tile) -> Moments | None:
+    def work(tile: Tile) -> Any:
         scan = TileScan(setup, frame, noise, tile, np.eye(2))
         x, y = scan.peaks.x, scan.peaks.y
         wanted = tile.holds(x, y)
         if sources is not None:
             usable = image.holds(sources.x, sources.y)
             wanted &= find_owners(x, y, sources, usable, setup.band.beta) >= 0
-        sums = [
-            Moments.of(
-                Terms(*(part[..., wanted[rows]] for part in features.separate()))
-            )
-            for rows, features in scan.features()
-        ]
+        sums = [summarise(features, wanted[rows]) for rows, features in scan.features()]
         return reduce(add, sums) if sums else None
 
     parts = map_tiles(work, layout(frame.shape, setup.margin), threads)

@@ -42,6 +42,11 @@ class Jet:
         ]
         return cls(np.concatenate(slots, axis=1).T.copy(), n_operators)
 
+    @classmethod
+    def join(cls, jets: "list[Jet]") -> "Jet":
+        """Concatenate along the first axis."""
+        return cls(np.concatenate([jet.data for jet in jets]), jets[0].n_operators)
+
     @property
     def value(self) -> np.ndarray:
         """The quantity, indexed ``[..., peak]``."""

@@ -24,19 +24,24 @@ class Response:
     """The linear algebra shared by all peaks.
 
     The variables are the polar coefficients ``(0, 0)`` and ``(2, 0)``, then the real
-    and imaginary parts of ``(2, 2), (4, 2) ... (n_max, 2)``. `rows` extracts those and
-    then ``f_10`` and ``f_01``, which are zero at a peak.
+    and imaginary parts of ``(2, 2), (4, 2) ... (n_max, 2)`` and, if ``n_max > 2``,
+    of ``(3, 1)``. `rows` extracts those and then ``f_10`` and ``f_01``, which are zero at a peak.
     """
 
     def __init__(self, band: Band) -> None:
         order = band.order + 1
         n, m = polar_indices(order)
         polar = polar_matrix(order)
-        spin_two = polar[(m == 2) & (n <= band.n_max)]
+        pairs = np.vstack(
+            [
+                polar[(m == 2) & (n <= band.n_max)],
+                polar[(m == 1) & (n == 3) & (n < band.n_max)],
+            ]
+        )
         self.rows = np.vstack(
             [
                 polar[(m == 0) & (n <= 2)].real,
-                np.stack([spin_two.real, spin_two.imag], 1).reshape(-1, len(n)),
+                np.stack([pairs.real, pairs.imag], 1).reshape(-1, len(n)),
                 np.eye(len(n))[1:3],
             ]
         )

@@ -1,10 +1,10 @@
 """From the pixels of one tile to the features of its peaks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -17,6 +17,7 @@ from .coefficient_noise import CoefficientNoise
 from .deconvolution import Deconvolution
 from .features import Features, Selection
 from .holes import Holes, clearance, fade
+from .jet import Jet
 from .noise_level import NoiseLevel
 from .peaks import find_candidates, project, refine
 from .response import Response
@@ -40,6 +41,7 @@ class Setup:
     band: Band
     selection: Selection
     gain: float | None
+    features: Callable[[Jet, np.ndarray, Selection], Any] = Features
 
     @cached_property
     def response(self) -> Response:
@@ -126,7 +128,7 @@ class TileScan:
                 self._coefficients[rows], self._noise_terms(rows, nodes)
             )
             sigma = np.sqrt(np.abs(nodes @ self._terms.variances)).T
-            yield rows, Features(variables, sigma, self._setup.selection)
+            yield rows, self._setup.features(variables, sigma, self._setup.selection)
 
     def _repaired(self, pixels: Pixels) -> tuple[np.ndarray, Holes | None]:
         """Return the pixels in units of the noise, mended and padded for the FFT."""

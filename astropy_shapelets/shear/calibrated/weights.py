@@ -1,6 +1,7 @@
 """Minimum-variance weights for the features."""
 
 from dataclasses import dataclass
+from importlib.resources import files
 
 import numpy as np
 
@@ -9,18 +10,24 @@ from .features import BINS, Terms
 # Weights learnt from N sources bias those same sources by about the number of free
 # parameters over N, so only one is allowed for this many sources.
 _SOURCES_PER_PARAMETER = 500
+# The least constrained combinations of features gain nothing, and extrapolate wildly.
+_MOST_FREE = 0.5
 # The variance is minimised at this shear, which keeps the response's own scatter down.
 _REFERENCE_SHEAR = 0.1
 
 
 def default_weights(n_max: int) -> np.ndarray:
-    """Return fixed weights, indexed ``[snr, size, shape, mode]``."""
-    from importlib.resources import files
+    """Return fixed weights, indexed ``[snr, size, shape, mode]``.
 
-    modes = min(n_max // 2, 3)
+    They were trained on simulated fields by ``benchmarks/default_weights.py``. Any
+    fixed weights give an unbiased shear; these only keep its variance low.
+    """
     with files(__package__).joinpath("default_weights.txt").open() as table:
-        columns = np.loadtxt(table)[:, modes * (modes - 1) // 2 :][:, :modes]
-    return np.pad(columns, [(0, 0), (0, n_max // 2 - modes)]).reshape(*BINS, -1)
+        by_order = np.split(np.loadtxt(table), [1, 5], axis=1)
+    weights = by_order[min(n_max // 2, 3) - 1]
+    if n_max >= 8:
+        weights = np.insert(weights, [3] * (n_max // 2 - 3), 0, axis=1)
+    return weights.reshape(*BINS, -1)
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class Moments:
 
         start = prior.ravel()
         variance, response = start @ self.covariance @ start, start @ self.response
-        allowed = self.count / _SOURCES_PER_PARAMETER
+        allowed = min(self.count / _SOURCES_PER_PARAMETER, _MOST_FREE * start.size)
         if allowed == 0 or variance <= 0 or response <= 0:
             return prior
         scale = response / variance
