@@ -25,12 +25,18 @@ examples:
         size_min: null
         noise: auto
         gain: null
+        weights: null
         training: null
 
 allOf:
   - $ref: "common-1.0.0#/definitions/estimator"
   - type: object
     properties:
+      weights:
+        description: Weights that were given instead of learnt, if any.
+        anyOf:
+          - type: "null"
+          - $ref: "common-1.0.0#/definitions/array"
       training:
         description: Sums over the training sources, or null if there has been no training.
         type: [object, "null"]
