@@ -156,12 +156,12 @@ def _read_saved(path: PathLike, chip: int | None) -> Any:
     if found is None:
         held = [getattr(value, "psf", value) for value in tree.values()]
         found = [value for value in held if type(value).__name__.endswith(_MODELS)]
-    if isinstance(found, dict):
-        found = list(found.values())
     if isinstance(found, list):
         if not found:
             raise InputError(f"{path} holds no PSF; save one under the key 'psf'")
         found = _for_chip(found, path, chip, "give chip, or save the one you need")
+    if found is None:
+        raise InputError(f"{path} has no PSF for chip {chip}, which was not measured")
     psf = found if hasattr(found, "n_inputs") else np.array(found)
     try:
         as_transfer(psf)

@@ -74,7 +74,7 @@ class PSFModel(Fittable2DModel):
     def fit_deriv(self, x: Any, y: Any, flux: Any, x_0: Any, y_0: Any) -> list[Any]:
         """Return the derivatives with respect to ``flux``, ``x_0`` and ``y_0``."""
         value, d_x, d_y = _for_each_star(self._field.values_and_slopes, x, y, x_0, y_0)
-        return [value, flux * d_x, flux * d_y]
+        return [value.copy(), flux * d_x, flux * d_y]
 
     def _parameter_units_for_data_units(
         self, inputs_unit: Any, outputs_unit: Any
@@ -128,7 +128,7 @@ def pack_components(
 
 def _for_each_star(function: Any, x: Any, y: Any, x_0: Any, y_0: Any) -> Any:
     """Call ``function(x, y, x_0, y_0)`` once for each distinct position."""
-    x, y, x_0, y_0 = map(_in_pixels, (x, y, x_0, y_0))
+    x, y, x_0, y_0 = _in_pixels(x), _in_pixels(y), _in_pixels(x_0), _in_pixels(y_0)
     if x_0.size == y_0.size == 1:
         return function(x, y, x_0.item(), y_0.item())
     x, y, x_0, y_0 = np.broadcast_arrays(x, y, x_0, y_0)

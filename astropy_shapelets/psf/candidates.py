@@ -22,14 +22,16 @@ class Candidates(NamedTuple):
     """Sources from bright to faint, with ``shapes.center`` in the image's pixels.
 
     ``row`` is the place in the catalogue. ``peak`` is the highest pixel near the
-    centre, and ``flat`` says that too many others are level with it. ``lost`` says that
-    the measurement wandered off, usually to a neighbour.
+    centre, ``flat`` says that too many others are level with it, and ``brink`` is the
+    lowest of the four beside it, over the peak. ``lost`` says that the measurement
+    wandered off, usually to a neighbour.
     """
 
     row: np.ndarray
     shapes: Shapes
     peak: np.ndarray
     flat: np.ndarray
+    brink: np.ndarray
     lost: np.ndarray
 
 
@@ -139,11 +141,16 @@ def _repeats(center: np.ndarray, moved: np.ndarray) -> np.ndarray:
 
 def _examine_tops(
     stamps: Stamps, shapes: Shapes, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each source's peak, and whether it is flatter than its size allows."""
-    middle = slice(_HALF_WIDTHS[0] - 3, _HALF_WIDTHS[0] + 4)
-    top = stamps.data[:, middle, middle] - level
-    peak = top.max(axis=(1, 2))
-    level_with_it = np.sum(top > 0.98 * peak[:, None, None], axis=(1, 2))
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return ``peak``, ``flat`` and ``brink``."""
+    first, side = _HALF_WIDTHS[0] - 3, 7
+    values = np.where(stamps.weight > 0, stamps.data - level, np.nan)
+    top = values[:, first : first + side, first : first + side].reshape(len(values), -1)
+    highest = np.nan_to_num(top, nan=-np.inf).argmax(axis=1)
+    source, (row, column) = np.arange(len(top)), np.add(np.divmod(highest, side), first)
+    peak = values[source, row, column]
+    beside = values[source, row + [[0], [0], [-1], [1]], column + [[-1], [1], [0], [0]]]
+    brink = np.fmin(np.fmin.reduce(beside) / np.where(peak > 0, peak, np.nan), 1)
     # Up to four pixels are level when a star falls on their common corner.
-    return peak, level_with_it > 4 + np.fmin(0.25 * shapes.radius**2, 20)
+    allowed = 4 + np.fmin(0.25 * shapes.radius**2, 20)
+    return peak, np.sum(top > 0.98 * peak[:, None], axis=1) > allowed, brink

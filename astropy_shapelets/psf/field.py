@@ -8,17 +8,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.basis import basis_1d
 from ..core.evaluation import evaluate_2d
 from ..core.indexing import order_of
 from ..errors import InputError
-from .polynomial import REACH, Bounds, derivative_matrices, monomials
+from .pointwise import FEW_POINTS, StarEvaluator
+from .polynomial import Bounds, monomials
 from .scales import Scales
 
 _NEGLIGIBLE_FLUX = 2e-4
-# Up to this many points, call overheads outweigh the work wasted on padding all the
-# scales to one order.
-_FEW_POINTS = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +31,9 @@ class PSFField:
     bounds: Bounds = (-0.5, 0.5, -0.5, 0.5)
 
     def __post_init__(self) -> None:
+        # BLAS rounds differently for each memory order, and a reloaded PSF must not.
+        ordered = np.ascontiguousarray(self.coefficients, dtype=float)
+        object.__setattr__(self, "coefficients", ordered)
         if not np.isfinite(self.coefficients).all():
             raise InputError("the PSF's coefficients must be finite")
         if not self._flux_terms[0] > 0:
@@ -77,10 +77,14 @@ class PSFField:
         planes = self.scales.fourier(self.coefficients, kx, ky)
         return np.tensordot(terms, planes.view(float), 1).view(complex)
 
+    @cached_property
+    def _evaluator(self) -> StarEvaluator:
+        return StarEvaluator(self.scales, self.coefficients, self.bounds)
+
     def values(self, x: np.ndarray, y: np.ndarray, x_0: float, y_0: float) -> Any:
         """Evaluate a star at ``(x_0, y_0)``."""
-        if x.shape == y.shape and x.size <= _FEW_POINTS:
-            return self._at_few(x, y, x_0, y_0, self._squares[:, :1])[0]
+        if x.shape == y.shape and x.size <= FEW_POINTS:
+            return self._evaluator(x, y, x_0, y_0)[0]
         vector = self.vectors(x_0, y_0)
         return sum(
             evaluate_2d(vector[part], x, y, beta, (x_0, y_0))
@@ -93,48 +97,7 @@ class PSFField:
         """Stack `values` and its derivatives with respect to ``x_0`` and ``y_0``."""
         if x.shape != y.shape:
             x, y = np.broadcast_arrays(x, y)
-        return self._at_few(x, y, x_0, y_0, self._squares)
-
-    @cached_property
-    def _squares(self) -> np.ndarray:
-        """Return ``[term, kind, scale, n2, n1]``.
-
-        The kinds are the PSF and its changes as the star moves along x and y at a
-        fixed shape, then the changes of shape along x and y.
-        """
-        scales, n_max = self.scales, max(self.scales.orders) + 1
-        plain = scales.squares(self.coefficients, n_max)
-        moved = -scales.raised.squares(self.coefficients @ scales.gradients.mT)
-        reshaped = np.tensordot(self._slopes, plain, 1)
-        kinds = np.stack([plain, *moved, *reshaped], axis=1)
-        return np.ascontiguousarray(kinds.mT)
-
-    @cached_property
-    def _slopes(self) -> np.ndarray:
-        return derivative_matrices(self.degree, self.bounds)
-
-    def _at_few(
-        self, x: np.ndarray, y: np.ndarray, x_0: float, y_0: float, squares: np.ndarray
-    ) -> np.ndarray:
-        local = self._local_squares(x_0, y_0, squares)
-        offsets = np.array([x.ravel() - x_0, y.ravel() - y_0])
-        betas = np.array(self.scales.betas)[:, None, None]
-        basis = basis_1d(offsets, local.shape[-1] - 1, betas).transpose(2, 1, 0, 3)
-        values = np.einsum("ksnp,snp->kp", local @ basis[0], basis[1])
-        return values.reshape(len(values), *x.shape)
-
-    def _local_squares(self, x: float, y: float, squares: np.ndarray) -> np.ndarray:
-        if self.degree == 0:
-            return squares[0, :3] / self._flux_terms[0]
-        terms = self.terms(x, y)
-        local = (terms @ squares.reshape(len(terms), -1)).reshape(squares.shape[1:])
-        if len(local) > 1:
-            flux_slopes = self._slopes @ self._flux_terms @ terms
-            for axis, position in enumerate((x, y)):
-                low, high = self.bounds[2 * axis : 2 * axis + 2]
-                if abs(2 * position - low - high) < REACH * (high - low):
-                    local[1 + axis] += local[3 + axis] - flux_slopes[axis] * local[0]
-        return local[:3]
+        return self._evaluator(x, y, x_0, y_0)
 
     @cached_property
     def _rings(self) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ MIN_FWHM = 2.0
 _AUTOMATIC_DEGREE = 4
 _STARS_PER_TERM = 2.5
 # No star counts for more than one with this S/N, unless a fifth of them would.
-_ENOUGH_SNR = 500.0
+_ENOUGH_SNR = 1000.0
 _BEST_SNR = 1e5
 
 

@@ -47,22 +47,25 @@ class _Trial(NamedTuple):
         return np.linalg.norm(self.pulls, axis=1)
 
 
-def find_locus(shapes: Shapes, usable: np.ndarray) -> Locus | None:
-    """Return the stellar locus among the ``usable`` sources, if there is one."""
+def find_locus(shapes: Shapes, brink: np.ndarray, usable: np.ndarray) -> Locus | None:
+    """Return the stellar locus among the ``usable`` sources, if there is one.
+
+    ``brink`` is the lowest pixel beside each source's peak, over the peak.
+    """
     eligible = usable & (shapes.snr >= MIN_SNR) & (shapes.radius > MIN_RADIUS)
     if eligible.sum() < MIN_STARS:
         return None
     space = _Space(shapes, eligible)
     found = []
-    for seed in space.seeds():
+    for seed in space.seeds(brink[eligible]):
         trial = space.grow(seed)
         if (snr := space.proven_above(trial)) is not None:
             found.append(space.locus(trial, snr))
-    # Cosmic rays can look alike too, so a very sharp locus is the last resort.
-    radii = np.array([np.median(locus.radius[locus.member]) for locus in found])
     if not found:
         return None
-    rank = np.where(radii < 0.7, 1e3, 1) * radii
+    radii = np.array([np.median(locus.radius[locus.member]) for locus in found])
+    # Cosmic rays can look alike too, so a very sharp locus is the last resort.
+    rank = np.where(radii < 0.75, 1e3, 1) * radii
     rivals = np.flatnonzero(rank < 1.15 * rank.min())
     return max((found[i] for i in rivals), key=lambda locus: locus.member.sum())
 
@@ -79,7 +82,7 @@ class _Space:
         self.all_terms = monomials(x, y, 3, bounds_around(x[eligible], y[eligible]))
         self.terms = self.all_terms[eligible]
 
-    def seeds(self) -> list[int]:
+    def seeds(self, brink: np.ndarray) -> list[int]:
         """Return sources that have many close companions and few more distant ones."""
         rows = np.flatnonzero(np.hypot(*self.points[:, 1:].T) < 0.35)
         rows = rows[np.argsort(-self.snr[rows], kind="stable")[:_MAX_COMPARED]]
@@ -92,7 +95,10 @@ class _Space:
         seeds = []
         while len(seeds) < _MAX_SEEDS and (score > 0).any():
             best = int(score.argmax())
-            seeds.append(int(rows[best]))
+            # Light that has passed through optics falls off no faster than a Gaussian.
+            gaussian = np.exp(-0.85 / np.exp(2 * points[best, 0]))
+            if np.median(brink[rows[squared[best] < _CORE**2]]) > 0.35 * gaussian:
+                seeds.append(int(rows[best]))
             score[squared[best] < _MEMBER**2] = 0
         return seeds
 

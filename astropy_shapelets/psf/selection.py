@@ -25,7 +25,7 @@ def select_stars(candidates: Candidates) -> np.ndarray:
     """Return why each candidate is not a star, or an empty string if it is one."""
     shapes = candidates.shapes
     masked = shapes.missing > _MAX_MISSING
-    locus = find_locus(shapes, ~(masked | candidates.lost))
+    locus = find_locus(shapes, candidates.brink, ~(masked | candidates.lost))
     if locus is None:
         raise too_few_stars(
             f"{np.sum(shapes.snr >= MIN_SNR)} sources have S/N above {MIN_SNR:g}, and "
