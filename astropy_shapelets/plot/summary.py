@@ -1,0 +1,238 @@
+"""One page from which to judge a run of the pipeline."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import import_extra
+from ..shear.flags import ShearFlag
+from ..shear.maps import shear_map
+from ..shear.mean import shear_terms, solve_shear
+from .canvas import BLUE, GREY, RED, largest
+from .lensing import plot_shear_map
+from .models import show_light
+from .psf import plot_psf_residuals, plot_psf_whiskers, plot_stellar_locus
+
+if TYPE_CHECKING:
+    from ..pipeline.measure import Measurement
+
+_PREVIEW_SIDE = 1024
+_MOST_POINTS = 20_000
+_MOST_LINES = 10
+_MASK_COLOUR = "#f4a300"
+
+
+def plot_summary(measurement: "Measurement", *, figure: Any = None) -> Any:
+    """Draw the result, its warnings, and the checks that show whether to trust it.
+
+    Beneath each panel is a line that says what a good run looks like.
+
+    Parameters
+    ----------
+    measurement : `~astropy_shapelets.Measurement`
+        From `~astropy_shapelets.measure_image`.
+    figure : `~matplotlib.figure.Figure`, optional
+        An empty figure, best about 17 by 10 inches with a constrained layout. By
+        default a new one, which pyplot does not manage: use its ``savefig``.
+
+    Returns
+    -------
+    figure : `~matplotlib.figure.Figure`
+    """
+    if figure is None:
+        figures = import_extra("matplotlib.figure", "plot")
+        figure = figures.Figure(figsize=(17, 10), layout="constrained")
+    lines = _warning_lines(measurement.warnings)
+    grid = figure.add_gridspec(3, 4, height_ratios=[0.17 + 0.055 * len(lines), 1, 1])
+    _write_heading(figure.add_subplot(grid[0, :]), measurement, lines)
+    panels = [_sky, _locus, _whiskers, _residuals, _sizes, _flags, _quarters, _map]
+    for place, draw in enumerate(panels):
+        ax = figure.add_subplot(grid[1 + place // 4, place % 4])
+        hint = draw(ax, measurement)
+        if ax.get_aspect() == "auto":
+            ax.set_box_aspect(1)
+        ax.annotate(
+            textwrap.fill(hint, 52),
+            (0.5, 0),
+            xycoords=("axes fraction", ax.xaxis.label),
+            xytext=(0, -4),
+            textcoords="offset points",
+            horizontalalignment="center",
+            verticalalignment="top",
+            fontsize="small",
+            fontstyle="italic",
+            color="0.3",
+        )
+    return figure
+
+
+def _warning_lines(messages: tuple[str, ...]) -> list[str]:
+    lines = [
+        line for text in messages for line in textwrap.wrap(f"Warning: {text}", 180)
+    ]
+    if len(lines) > _MOST_LINES:
+        lines[_MOST_LINES - 1 :] = ["... and more: see the table's meta['warnings']"]
+    return lines
+
+
+def _write_heading(ax: Any, measurement: "Measurement", warnings: list[str]) -> None:
+    meta, shear = measurement.catalog.meta, measurement.shear
+    result = (
+        str(shear).replace("+-", "±") if np.isfinite(shear.g1) else "No shear measured"
+    )
+    stars = meta["n_stars"]
+    facts = [
+        f"{meta['method']} estimator",
+        f"{meta['frame']} axes",
+        f"{shear.n_sources} of {len(measurement.catalog)} sources carry weight",
+        f"PSF FWHM {meta['psf_fwhm']:.2f} px, "
+        + (f"from {stars} stars" if stars else "supplied"),
+        f"beta {meta['beta']:.2f} px",
+        f"sky rms {meta['noise_rms']:.3g}, "
+        f"neighbouring pixels correlated by {meta['noise_correlation']:.2f}",
+    ]
+    ax.set_axis_off()
+    for text, drop, style in [
+        (result, 0, {"fontsize": "xx-large", "fontweight": "bold"}),
+        ("   |   ".join(facts), 26, {}),
+        (
+            "\n".join(warnings) or "No warnings",
+            44,
+            {"color": RED if warnings else BLUE},
+        ),
+    ]:
+        ax.annotate(
+            text,
+            (0, 1),
+            xycoords="axes fraction",
+            xytext=(0, -drop),
+            textcoords="offset points",
+            verticalalignment="top",
+            parse_math=False,
+            in_layout=False,
+            **style,
+        )
+
+
+def _has_stars(measurement: "Measurement") -> bool:
+    return getattr(measurement.psf, "stars", None) is not None
+
+
+def _leave_blank(ax: Any, title: str, message: str) -> str:
+    ax.text(0.5, 0.5, message, ha="center", va="center", color=GREY)
+    ax.set(xticks=[], yticks=[], title=title)
+    return ""
+
+
+def _sky(ax: Any, measurement: "Measurement") -> str:
+    from matplotlib.colors import ListedColormap
+
+    frame = measurement._frame
+    ny, nx = frame.shape
+    step = slice(None, None, -(-max(ny, nx) // _PREVIEW_SIDE))
+    data, _, bad = frame.read((step, step))
+    rms = measurement.catalog.meta["noise_rms"]
+    style = {"origin": "lower", "extent": (-0.5, nx - 0.5, -0.5, ny - 0.5)}
+    ax.imshow(data, cmap="gray_r", vmin=-rms, vmax=3 * rms, **style)
+    masked = np.ma.masked_equal(bad, False)
+    ax.imshow(masked, cmap=ListedColormap([_MASK_COLOUR]), **style)
+    if _has_stars(measurement):
+        stars = measurement.psf.stars[measurement.psf.stars["used"]]
+        ax.scatter(stars["x"], stars["y"], s=60, facecolors="none", edgecolors=BLUE)
+    ax.set(xlabel="x (pixels)", ylabel="y (pixels)")
+    ax.set_title(f"Image less sky, {bad.mean():.1%} masked")
+    return "The sky should be flat, defects masked (orange), stars (blue) spread out."
+
+
+def _locus(ax: Any, measurement: "Measurement") -> str:
+    from ..psf.transfer import as_transfer
+
+    if _has_stars(measurement):
+        plot_stellar_locus(measurement.psf, ax=ax)
+        return "The stars used should form one narrow, level band beneath the galaxies."
+    transfer = as_transfer(measurement.psf)
+    (x,), (y,) = transfer.sample_positions(1)
+    image = transfer.image(x, y, 2 * int(3 * transfer.fwhm) + 3)
+    show_light(ax, image, largest(image), "Supplied PSF")
+    ax.set_xlabel("pixels")
+    return "This should look like the image's stars, at the same pixel scale."
+
+
+def _whiskers(ax: Any, measurement: "Measurement") -> str:
+    plot_psf_whiskers(measurement.psf, ax=ax)
+    if _has_stars(measurement):
+        return "The model (grey) should follow the stars (blue)."
+    return "The shear map should not resemble this."
+
+
+def _residuals(ax: Any, measurement: "Measurement") -> str:
+    if not _has_stars(measurement):
+        return _leave_blank(ax, "Stars - model", "The PSF was supplied,\nnot fitted")
+    plot_psf_residuals(measurement.psf, ax=ax)
+    return "Sticks and colours should be random, with no pattern across the field."
+
+
+def _sizes(ax: Any, measurement: "Measurement") -> str:
+    table = measurement.catalog
+    table = table[(table["snr"] > 0) & (table["size"] != 0)]
+    if not len(table):
+        return _leave_blank(ax, "Size after deconvolution", "No source was measured")
+    table = table[:: -(-len(table) // _MOST_POINTS)]
+    weighted = (table["e1"] != 0) | (table["e2"] != 0)
+    for rows, colour, label in [
+        (weighted, BLUE, "with weight"),
+        (~weighted, RED, "without"),
+    ]:
+        ax.scatter(table["snr"][rows], table["size"][rows], s=5, c=colour, label=label)
+    ax.axhline(0, color="k", linewidth=0.8)
+    ax.set(xscale="log", ylim=(-0.7, 2), xlabel="S/N", ylabel="size (0 is a point)")
+    ax.set_title("Size after deconvolution")
+    ax.legend(loc="upper right", fontsize="x-small", markerscale=2)
+    return "Bright stars should lie on the line. If they do not, the PSF is wrong."
+
+
+def _flags(ax: Any, measurement: "Measurement") -> str:
+    flags = np.array(measurement.catalog["flags"])
+    counts = {"clean": np.count_nonzero(flags == 0)}
+    counts |= {str(bit.name): np.count_nonzero(flags & bit) for bit in ShearFlag}
+    colours = [BLUE if name in ("clean", "FILLED") else GREY for name in counts]
+    ax.bar_label(ax.barh(list(counts), list(counts.values()), color=colours), padding=2)
+    ax.invert_yaxis()
+    ax.set(xlabel="sources", title="Flags", xlim=(0, 1.2 * len(flags) + 1))
+    return "Blue sources are measured. NO_PEAK is normal for those below the S/N floor."
+
+
+def _quarters(ax: Any, measurement: "Measurement") -> str:
+    table, mean = measurement.catalog, measurement.shear
+    if np.isnan(mean.g1):
+        return _leave_blank(ax, "Shear by quarter", "Too few galaxies")
+    terms, (ny, nx) = shear_terms(table), measurement._frame.shape
+    quarter = (table["x"] > nx / 2) + 2 * (table["y"] > ny / 2)
+    names = ["lower left", "lower right", "upper left", "upper right"]
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    for number, name in enumerate(names):
+        part = solve_shear(terms.take(quarter == number))
+        if np.isfinite(part.g1):
+            ax.errorbar(
+                part.g1, part.g2, part.g2_err, part.g1_err, "o", lw=0.8, label=name
+            )
+    ax.errorbar(mean.g1, mean.g2, mean.g2_err, mean.g1_err, "ks", lw=2, label="all")
+    ax.set(xlabel="g1", ylabel="g2", title="Shear by quarter")
+    ax.legend(fontsize="x-small")
+    return (
+        "Unless a lens is in the field, the quarters should agree within their errors."
+    )
+
+
+def _map(ax: Any, measurement: "Measurement") -> str:
+    if np.isnan(measurement.shear.g1):
+        return _leave_blank(ax, "Shear", "Too few galaxies")
+    table = measurement.catalog
+    ny, nx = measurement._frame.shape
+    crowded = measurement.shear.n_sources > 10_000
+    plot_shear_map(
+        shear_map(table, cell_size=max(ny, nx) / 16 if crowded else None), ax=ax
+    )
+    return "Black sticks are over 2 sigma; noise alone makes about one in seven so."
