@@ -161,14 +161,16 @@ def _cut_out(
     while True:
         region = box_around(x, y, radius, frame.shape)
         pixels = frame.read(region)
-        bad, others = pixels.bad, neighbors.mask(row, region, pixels)
+        bad, (own, others) = pixels.bad, neighbors.split(row, region, pixels)
         pixels = Pixels(pixels.data * ~others, pixels.error, bad | others)
         if not pixels.data.any():
             return None
         if pixels.error is None:
             pixels = pixels._replace(error=estimate_noise(pixels))
         y_0, x_0 = (axis.start for axis in region)
-        source, snr = measure_source(pixels, x - x_0, y - y_0, True)
+        # A Gaussian much wider than the footprint has latched on to something else.
+        largest = 3 + np.sqrt(own.sum())
+        source, snr = measure_source(pixels, x - x_0, y - y_0, True, largest=largest)
         source = source._replace(x=source.x + x_0, y=source.y + y_0)
         needed = min(request.radius(source, _BOX), _MAX_RADIUS)
         if needed <= radius:

@@ -26,7 +26,7 @@ from .solver import (
     pixel_system,
     response,
 )
-from .source import brightest_place, estimate_noise, measure_source
+from .source import brightest_place, correlation_area, estimate_noise, measure_source
 from .stamps import MAX_FIT_ORDER, check_method
 
 __all__ = ["decompose"]
@@ -157,7 +157,7 @@ def fit_source(
         )
     search = Search(observation, source, request.beta, recenter, request.elliptical)
     if request.n_max is None:
-        basis = search.lowest_order(request.n_min)
+        basis = search.lowest_order(request.n_min, correlation_area(pixels))
     else:
         basis = search.at_order(request.n_max)
     holes = sampling.take(pixels.bad.ravel())

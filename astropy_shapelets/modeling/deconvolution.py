@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.indexing import checked_order
 from ..errors import InputError, ShapeletsWarning
 from .constraints import Constraints, Solution
 from .design import Basis
 from .fit_result import Fit
 from .outliers import find_outliers
+from .quantities import finite_number, positive_number
 from .solver import (
     Observation,
     check_condition,
@@ -20,6 +22,7 @@ from .solver import (
     pixel_system,
     response,
 )
+from .stamps import MAX_FIT_ORDER
 
 _STEP = 1e-4
 # Residuals this far below the data are rounding error, and never outliers.
@@ -36,6 +39,27 @@ class Settings:
     inversion_order: int | None
     outlier_sigma: float | None
     maxiter: int
+
+    def __post_init__(self) -> None:
+        if self.method not in ("chi2", "inverse"):
+            raise InputError(f"method must be 'chi2' or 'inverse', not {self.method!r}")
+        if self.method == "inverse" and self.moving:
+            raise InputError(
+                "fit_center and fit_beta minimise chi-squared; use method='chi2'"
+            )
+        if finite_number("regularization", self.regularization) < 0:
+            raise InputError(
+                f"regularization must be 0 or more, not {self.regularization}"
+            )
+        if self.outlier_sigma is not None:
+            positive_number("outlier_sigma", self.outlier_sigma)
+        if self.inversion_order is not None:
+            checked_order(self.inversion_order, MAX_FIT_ORDER + 8, "inversion_order")
+            if self.method != "inverse":
+                raise InputError(
+                    "inversion_order has no effect unless method='inverse'"
+                )
+        positive_number("maxiter", checked_order(self.maxiter, 10**6, "maxiter"))
 
 
 class Outcome(NamedTuple):

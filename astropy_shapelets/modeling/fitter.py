@@ -23,11 +23,12 @@ from .exposures import (
     read_exposures,
     read_points,
 )
-from .fit_result import FitInfo, attach_covariance
+from .fit_result import FitInfo
 from .kernel import psf_components
+from .model_state import residual_maps, store_outcome, without_units
 from .outliers import correct_astropy_clipping
 from .planar import PlanarModel
-from .quantities import finite_number, positive_number, with_unit
+from .quantities import positive_number
 from .solver import Observation
 from .stamps import MAX_FIT_ORDER
 
@@ -51,7 +52,8 @@ class ConvolutionFitter(Fitter):
         decompose the image and multiply by the inverse of the PSF matrix.
     fit_center, fit_beta : bool
         Also minimise chi-squared over ``x_0, y_0`` or ``beta``, unless they are fixed.
-        Only for ``method="chi2"``.
+        Only for ``method="chi2"``. Free coefficients can mimic both, so fix those of
+        orders 1 and 2 or read ``centroid`` instead of ``x_0, y_0``.
     regularization : float
         Strength of a penalty on ``(n1 + n2) * coefficient**2``. With no PSF it would
         divide order n by ``1 + regularization * n``.
@@ -107,10 +109,8 @@ class ConvolutionFitter(Fitter):
         maxiter: int = 100,
     ) -> None:
         moving = ("x_0", "y_0") * bool(fit_center) + ("beta",) * bool(fit_beta)
-        self._settings = _checked_settings(
-            Settings(
-                method, moving, regularization, inversion_order, outlier_sigma, maxiter
-            )
+        self._settings = Settings(
+            method, moving, regularization, inversion_order, outlier_sigma, maxiter
         )
         if psf is not None:
             psf_components(psf, 0, 0)
@@ -147,18 +147,18 @@ class ConvolutionFitter(Fitter):
         """
         self._check_model(model)
         points = read_points(x, y, z, weights, model._length_unit)
-        constraints = Constraints(_without_units(model, points.length, points.unit))
+        constraints = Constraints(without_units(model, points.length, points.unit))
         psf = psf_for_points(self.psf, points, constraints.basis(), self._pixel_scale)
         pixel = pixel_size(points, self._pixel_scale) if self._integrate else 0.0
         sampling = Sampling(points.x, points.y, psf, pixel=pixel)
         observation = observe(sampling, points.pixels)
         outcome = self._fit([observation], constraints, points.pixels.error is not None)
         good = ~points.pixels.bad.reshape(points.shape)
-        self.fit_info["residuals"], self.fit_info["outliers"] = _residual_maps(
+        self.fit_info["residuals"], self.fit_info["outliers"] = residual_maps(
             observation, good, outcome, 0, points.unit
         )
         fitted = model if inplace else model.copy()
-        _store(fitted, constraints, outcome, points.length, points.unit)
+        store_outcome(fitted, constraints, outcome, points.length, points.unit)
 
         def excess(x: Any, y: Any) -> np.ndarray:
             shape = np.broadcast_shapes(np.shape(x), np.shape(y))
@@ -214,13 +214,13 @@ class ConvolutionFitter(Fitter):
         frames = [as_frame(*each) for each in zip(*lists, strict=True)]
         psfs = [self.psf] * count if psfs is None else one_each(psfs, count, "psfs")
         unit = frames[0].unit
-        constraints = Constraints(_without_units(model, length, unit))
+        constraints = Constraints(without_units(model, length, unit))
         basis = constraints.basis()
         exposures = read_exposures(frames, psfs, reference, basis, self._integrate)
         observations, goods, regions = zip(*exposures, strict=True)
         outcome = self._fit(observations, constraints, frames[0].noise is not None)
         maps = [
-            _residual_maps(observations[i], goods[i], outcome, i, unit)
+            residual_maps(observations[i], goods[i], outcome, i, unit)
             for i in range(count)
         ]
         residuals, outliers = map(list, zip(*maps, strict=True))
@@ -228,7 +228,7 @@ class ConvolutionFitter(Fitter):
             residuals=residuals, outliers=outliers, regions=list(regions)
         )
         fitted = model.copy()
-        _store(fitted, constraints, outcome, length, unit)
+        store_outcome(fitted, constraints, outcome, length, unit)
         return fitted
 
     def _check_model(self, model: Any) -> None:
@@ -236,7 +236,8 @@ class ConvolutionFitter(Fitter):
         if not isinstance(model, PlanarModel):
             raise InputError(
                 "ConvolutionFitter fits one Shapelet2D or EllipticalShapelet2D, not a "
-                f"{type(model).__name__}; subtract or mask everything else"
+                f"{type(model).__name__}; subtract or mask everything else, or for a "
+                "spectrum use decompose_line"
             )
         model._single_vector()
         checked_order(model.n_max, MAX_FIT_ORDER)
@@ -268,71 +269,3 @@ class ConvolutionFitter(Fitter):
             message=outcome.problem or "converged",
         )
         return outcome
-
-
-def _checked_settings(settings: Settings) -> Settings:
-    if settings.method not in ("chi2", "inverse"):
-        raise InputError(f"method must be 'chi2' or 'inverse', not {settings.method!r}")
-    if settings.method == "inverse" and settings.moving:
-        raise InputError(
-            "fit_center and fit_beta minimise chi-squared; use method='chi2'"
-        )
-    if finite_number("regularization", settings.regularization) < 0:
-        raise InputError(
-            f"regularization must be 0 or more, not {settings.regularization}"
-        )
-    if settings.outlier_sigma is not None:
-        positive_number("outlier_sigma", settings.outlier_sigma)
-    if settings.inversion_order is not None:
-        checked_order(settings.inversion_order, MAX_FIT_ORDER + 8, "inversion_order")
-        if settings.method != "inverse":
-            raise InputError("inversion_order has no effect unless method='inverse'")
-    positive_number("maxiter", checked_order(settings.maxiter, 10**6, "maxiter"))
-    return settings
-
-
-def _without_units(model: Any, length: Any, unit: Any) -> Any:
-    """Return a copy whose values and bounds are plain numbers in the data's units."""
-    if not model._has_units:
-        return model.copy()
-    place, value = 1 * (length or u.one), 1 * (unit or u.one)
-    try:
-        return model.without_units_for_data(x=place, y=place, z=value)
-    except u.UnitsError as error:
-        raise u.UnitsError(
-            f"the model's coefficients do not match data in '{value.unit}' ({error}); "
-            "their unit is the data's times that of beta"
-        ) from None
-
-
-def _store(
-    model: Any, constraints: Constraints, outcome: Outcome, length: Any, unit: Any
-) -> None:
-    """Leave a fit on the model, in the units of the data."""
-    work, fit = constraints.model, outcome.fit
-    values = dict(zip(constraints.geometry, fit.basis[1:], strict=False))
-    values.update(zip(constraints.names, fit.vector, strict=True))
-    units = dict.fromkeys(constraints.names, model._scaled_unit(unit, length, 1))
-    units.update(dict.fromkeys(model._lengths, length))
-    for name, value in values.items():
-        parameter = getattr(model, name)
-        if (own := units.get(name)) is None and parameter.unit is None:
-            parameter.value = value
-        else:
-            parameter.quantity = value * (own or u.one)
-            parameter.bounds = getattr(work, name).bounds
-    model.meta = {**model.meta, **fit.statistics()}
-    attach_covariance(model, outcome.names, outcome.covariance)
-
-
-def _residual_maps(
-    observation: Observation, good: np.ndarray, outcome: Outcome, index: int, unit: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return data minus convolved model, NaN where bad, and the rejected pixels."""
-    residuals, outliers = np.full(good.shape, np.nan), np.zeros(good.shape, bool)
-    scaled = observation.residuals(outcome.fit.basis, outcome.fit.vector)
-    residuals[good], outliers[good] = (
-        scaled / observation.weights,
-        outcome.outliers[index],
-    )
-    return with_unit(residuals, unit), outliers

@@ -30,7 +30,11 @@ _SCALE_PRIOR = 0.25
 _MIN_SUPPORT = 0.1
 # The PSF may damp the finest basis function by about this much.
 _MIN_TRANSFER = 1e-3
+# The outermost lobe of the basis may lie this far out, in half-widths of the image.
+_OVERHANG = 1.15
 _MAX_SHEAR = 0.8
+# Tolerances in units of beta: while orders are compared, and for the final centre.
+_ROUGH, _FINE = 0.01, 1e-5
 
 
 class Trial(NamedTuple):
@@ -70,35 +74,39 @@ class Search:
             shear * turn.real,
             shear * turn.imag,
         )
-        self._half_width = (max(np.ptp(sampling.x), np.ptp(sampling.y)) + 1) / 2
+        width = max(np.ptp(sampling.x), np.ptp(sampling.y)) + 1
+        self._extent = _OVERHANG * width / 2
         self._radius_squared = self.source.radius_squared(sampling.x, sampling.y)
 
     def at_order(self, n_max: int) -> Basis:
         """Return the best basis of a given order."""
         if self.beta is not None and not self.recenter:
             return self._start._replace(n_max=n_max)
-        trial = self._refine(self._start)
-        for order in sorted({n_max // 2, n_max} - {0}):
-            trial = self._refine(trial.basis._replace(n_max=order))
-        return trial.basis
+        basis = self._start
+        for order in (n_max // 2, n_max):
+            basis = self._refine(basis._replace(n_max=order)).basis
+        return self._polish(basis)
 
-    def lowest_order(self, n_min: int) -> Basis:
-        """Raise the order until the fit is good, or stops getting better."""
+    def lowest_order(self, n_min: int, correlation: float) -> Basis:
+        """Raise the order until the fit is good, or stops getting better.
+
+        ``correlation`` is the noise power in smooth patterns over that of white noise.
+        """
         best = trial = self._refine(self._start._replace(n_max=n_min))
-        if self._is_good(trial):
-            return trial.basis
-        for order in range(n_min + 2, MAX_AUTO_ORDER + 1, 2):
-            if order > best.basis.n_max + 4:
-                break
+        order = n_min
+        while not self._is_good(trial):
+            if self._is_better(trial, best, correlation):
+                best = trial
+            order += 2
+            if order > min(best.basis.n_max + 4, MAX_AUTO_ORDER):
+                return self._polish(best.basis)
             trial = self._refine(trial.basis._replace(n_max=order))
             if not self._is_determined(trial.basis):
-                break
-            if self._is_good(trial):
-                below = self._refine(trial.basis._replace(n_max=order - 1))
-                return (below if self._is_good(below) else trial).basis
-            if self._is_better(trial, best):
-                best = trial
-        return best.basis
+                return self._polish(best.basis)
+        if order > n_min:
+            below = self._refine(trial.basis._replace(n_max=order - 1))
+            trial = below if self._is_good(below) else trial
+        return self._polish(trial.basis)
 
     def _solve(self, basis: Basis) -> Trial:
         system = pixel_system([self.observation], basis)
@@ -110,7 +118,12 @@ class Search:
         if self.beta is None:
             basis = self._best_scale(basis)
         trial = self._solve(basis)
-        return self._centered(trial) if self.recenter else trial
+        return self._centered(trial, _ROUGH) if self.recenter else trial
+
+    def _polish(self, basis: Basis) -> Basis:
+        return (
+            self._centered(self._solve(basis), _FINE).basis if self.recenter else basis
+        )
 
     def _best_scale(self, basis: Basis) -> Basis:
         from scipy.optimize import minimize_scalar
@@ -123,7 +136,7 @@ class Search:
 
         low, high = self._scale_limits(basis)
         window = np.log(np.clip([basis.beta / 1.6, basis.beta * 1.6], low, high))
-        best = minimize_scalar(cost, bounds=window, options={"xatol": 3e-3})
+        best = minimize_scalar(cost, bounds=window, options={"xatol": _ROUGH})
         return basis._replace(beta=exp(best.x))
 
     def _scale_limits(self, basis: Basis) -> tuple[float, float]:
@@ -133,12 +146,10 @@ class Search:
         sampled = sqrt(max((edge / pi) ** 2 - self._blur**2, 0))
         ratio = _MIN_TRANSFER ** (1 / max(basis.n_max, 4))
         low = stretch * max(sampled, self._blur * ratio / sqrt(1 - ratio**2))
-        contained = (
-            sqrt(max((self._half_width / edge) ** 2 - self._blur**2, 0)) / stretch
-        )
+        contained = sqrt(max((self._extent / edge) ** 2 - self._blur**2, 0)) / stretch
         return low, max(low, contained, 1.2 * self._size * (basis.n_max <= 2))
 
-    def _centered(self, start: Trial) -> Trial:
+    def _centered(self, start: Trial, tolerance: float) -> Trial:
         """Move the basis to the model's centroid, unless noise sends that astray."""
         trial = start
         for _ in range(12):
@@ -147,14 +158,14 @@ class Search:
             if not np.isfinite(offset).all():
                 break
             dx, dy = shear_jacobian(basis.g1, basis.g2) @ offset
-            if hypot(dx, dy) < 1e-4 * basis.beta:
+            if hypot(dx, dy) < tolerance * basis.beta:
                 return trial
             moved = basis._replace(x=basis.x + dx, y=basis.y + dy)
             if self.source.radius_squared(np.array(moved.x), np.array(moved.y)) > 2.25:
                 break
             trial = self._solve(moved)
         else:
-            if hypot(dx, dy) < 0.02 * basis.beta:
+            if hypot(dx, dy) < _ROUGH * basis.beta:
                 return trial
         return self._solve(start.basis._replace(x=self.source.x, y=self.source.y))
 
@@ -173,12 +184,12 @@ class Search:
             )
         )
 
-    def _is_better(self, trial: Trial, other: Trial) -> bool:
+    def _is_better(self, trial: Trial, other: Trial, correlation: float) -> bool:
         """Apply an F-test, which holds even if the errors are too small."""
         ((chi2, dof),) = self._local_chi2(trial, [_APERTURES[-1][0]])
         extra = len(trial.vector) - len(other.vector)
         needed = (extra + _SIGNIFICANT * sqrt(2 * extra)) * max(chi2 / max(dof, 1), 1)
-        return other.chi2 - trial.chi2 > needed
+        return other.chi2 - trial.chi2 > needed * correlation
 
     def _is_determined(self, basis: Basis) -> bool:
         """Tell whether edges, masks, pixels and the PSF leave every term measurable."""

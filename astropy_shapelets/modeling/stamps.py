@@ -21,7 +21,8 @@ __all__ = ["decompose_stamps"]
 
 #: The highest order of any fit to pixels.
 MAX_FIT_ORDER = 40
-_CHUNK_BYTES = 2**22
+# Plain stamps are read once. The others pass through several arrays, kept in the cache.
+_PLAIN_CHUNK_BYTES, _CHUNK_BYTES = 2**22, 2**19
 # A function is undetermined if lower ones explain all but this share of its power.
 _MIN_PIVOT = 1e-10
 
@@ -90,7 +91,9 @@ def decompose_stamps(
 
     basis = integrated_basis_1d if integrate_pixels else basis_1d
     result = np.empty((count, n_max + 1, n_max + 1))
-    step = max(1, _CHUNK_BYTES // (8 * ny * nx))
+    step = max(
+        1, (_PLAIN_CHUNK_BYTES if stack.is_plain else _CHUNK_BYTES) // (8 * ny * nx)
+    )
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         for start in range(0, count, step):
             rows = slice(start, start + step)
@@ -120,8 +123,8 @@ class _Stack:
         self._stamps = _as_stack(stamps)
         self.shape = self._stamps.shape
         self.unit = getattr(self._stamps, "unit", None)
-        if np.ndim(error) < 2 and np.size(error) in (1, self.shape[0]):
-            error = None  # The same weight for all of a stamp's pixels changes nothing.
+        if error is not None and np.shape(error) in ((), self.shape[:1]):
+            error = _constant_errors(error)
         self._error = self._companion(error, "error")
         self._mask = self._companion(mask, "mask")
         plain = type(self._stamps) is np.ndarray and self._stamps.dtype.kind == "f"
@@ -159,6 +162,16 @@ class _Stack:
             weights /= weights.max((1, 2), keepdims=True)
             weights *= weights
         return pixels.data.reshape(shape), weights
+
+
+def _constant_errors(error: Any) -> np.ndarray | None:
+    """Drop errors that are the same over each stamp, unless they rule some out."""
+    values = np.asarray(error, dtype=float)
+    if np.all((values > 0) & (values < np.inf)):
+        return None
+    if not values.ndim:
+        raise InputError(f"the error must be positive and finite, not {error}")
+    return values[:, None, None]
 
 
 def _as_stack(stamps: Any) -> np.ndarray:
@@ -265,13 +278,20 @@ def _fit_weighted(
 
     first, second, places = _pair_places(along_x.shape[1] - 1)
     vectors = to_vector(_overlaps(values * weights, along_x, along_y))
-    for vector, weight, x, y in zip(vectors, weights, along_x, along_y, strict=True):
-        pairs = (x[first] * x[second]) @ ((y[first] * y[second]) @ weight).T
-        normal = pairs.take(places)
-        floor = _MIN_PIVOT * normal[0, 0]
-        factor, solution, failed = dposv(normal.T, vector, lower=1, overwrite_a=1)
-        determined = not failed and factor.diagonal().min() ** 2 > floor
-        vector[:] = solution if determined else np.nan
+    step = max(
+        1, _CHUNK_BYTES // (8 * max(places.size, values.shape[1] * values.shape[2]))
+    )
+    for start in range(0, len(vectors), step):
+        rows = slice(start, start + step)
+        x, y = (b[rows, first] * b[rows, second] for b in (along_x, along_y))
+        pairs = x @ (weights[rows].mT @ y.mT)
+        normals = pairs.reshape(len(pairs), -1).take(places, axis=1)
+        for normal, vector in zip(normals, vectors[rows], strict=True):
+            # The transpose is in LAPACK's order, so the factor replaces the matrix.
+            _, solution, failed = dposv(normal.T, vector, lower=1, overwrite_a=1)
+            vector[:] = np.nan if failed else solution
+        pivots = normals.diagonal(axis1=1, axis2=2) ** 2
+        vectors[rows][pivots.min(1) < _MIN_PIVOT * pivots[:, 0]] = np.nan
     return to_square(vectors)
 
 
