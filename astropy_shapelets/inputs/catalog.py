@@ -88,7 +88,7 @@ def as_sources(
     """
     if isinstance(catalog, Sources):
         return catalog
-    if hasattr(catalog, "segment_flux") and hasattr(catalog, "make_cutouts"):
+    if _is_source_catalog(catalog):
         return _from_source_catalog(catalog, shape)
     columns = _as_columns(catalog)
     pixel_names = None if on_sky else _find_pair(columns, _PIXEL_COLUMNS)
@@ -127,13 +127,19 @@ def find_position_columns(names: list[str]) -> list[str]:
 
 
 def has_pixel_positions(table: Any) -> bool:
-    """Tell whether a table gives positions in pixels."""
+    """Tell whether a catalogue is a table that gives positions in pixels."""
+    if isinstance(table, Sources) or _is_source_catalog(table):
+        return False
     return _find_pair(_as_columns(table), _PIXEL_COLUMNS) is not None
 
 
 def has_sky_positions(table: Any) -> bool:
     """Tell whether a table gives RA and Dec."""
     return _read_sky(_as_columns(table)) is not None
+
+
+def _is_source_catalog(catalog: Any) -> bool:
+    return hasattr(type(catalog), "make_cutouts")
 
 
 def _from_source_catalog(catalog: Any, shape: tuple[int, int]) -> Sources:

@@ -89,7 +89,7 @@ class ImageFile:
     def read_frame(self, chip: ImageHdu) -> Frame:
         """Return a chip with its noise, masks and WCS, leaving its pixels on disk."""
         name = f"{self.path}[{chip.index}]"
-        data = _read_plane(chip, self.path)
+        data = read_plane(chip, self.path)
         inner = layout.find_companions(chip, self._images)
         frame = Frame(data, unit=read_unit(self.read_header(chip)))
         frame = self._add_noise(frame, chip, inner)
@@ -100,7 +100,7 @@ class ImageFile:
             found = self._locate(self._files.mask, chip, "mask")
             masks.append(self._read_mask(*found, data.shape))
         if "weight" in inner and frame.noise_kind != "weight":
-            weight = _read_plane(inner["weight"], self.path, data.shape)
+            weight = read_plane(inner["weight"], self.path, data.shape)
             masks.append(LazyImage(data.shape, lambda region: ~(weight[region] > 0)))
 
         inherits = len(self.science) == 1 and not names_sky_axes(chip.cards)
@@ -163,13 +163,13 @@ class ImageFile:
         unit, factor = read_unit(image.cards), 1.0
         if kind == "error" and unit is not None and frame.unit is not None:
             factor = unit.to(frame.unit) if unit.is_equivalent(frame.unit) else 1.0
-        noise = _read_plane(image, path, frame.shape)
+        noise = read_plane(image, path, frame.shape)
         return replace(frame, noise=noise, noise_kind=kind, noise_factor=factor)
 
     def _read_mask(
         self, image: ImageHdu, path: PathLike, shape: tuple[int, ...]
     ) -> Plane:
-        plane = _read_plane(image, path, shape)
+        plane = read_plane(image, path, shape)
         bits = self._files.mask_bits
         bits = read_bad_bits(image.cards) if bits is None else bits
         if bits is None:
@@ -243,7 +243,7 @@ def read_image(
     return NDData(data, uncertainty, bad, frame.wcs, meta, frame.unit)
 
 
-def _read_plane(
+def read_plane(
     image: ImageHdu, path: PathLike, shape: tuple[int, ...] | None = None
 ) -> Plane:
     """Return an HDU's pixels, with BSCALE, BZERO and BLANK applied when read."""
@@ -276,3 +276,6 @@ def _read_scaling(image: ImageHdu, keyword: str, path: PathLike) -> float | None
     if value is None and keyword != "BLANK" and image.cards.get(keyword, "") != "":
         raise InputError(f"{keyword} of {path} is not a number; mend that header card")
     return value
+
+
+_read_plane = read_plane

@@ -132,8 +132,8 @@ def _write_asdf(path: Path, tree: dict[str, Any]) -> None:
 
     from .asdf.psfs import savable_psf
 
-    if isinstance(tree.get("psf"), dict):
-        tree["psf"] = {name: savable_psf(psf) for name, psf in tree["psf"].items()}
+    if isinstance(tree.get("psf"), list):
+        tree["psf"] = [psf if psf is None else savable_psf(psf) for psf in tree["psf"]]
     elif "psf" in tree:
         tree["psf"] = savable_psf(tree["psf"])
     asdf.AsdfFile(tree).write_to(path)

@@ -1,0 +1,1 @@
+"""The ``astropy-shapelets`` command."""

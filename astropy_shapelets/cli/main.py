@@ -1,0 +1,77 @@
+"""Run a command, and print its result or the reason that there is none."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from .parser import PROGRAM, make_parser
+
+if TYPE_CHECKING:
+    from ..pipeline.survey import RunSummary
+
+_INTERRUPTED = 130
+_WARNINGS_SHOWN = 20
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run ``astropy-shapelets`` and return its exit status."""
+    options = vars(make_parser().parse_args(arguments))
+    from ..errors import InputError
+
+    try:
+        if options.pop("command") == "demo":
+            from .demo import run_demo
+
+            run_demo(options["output"])
+            return 0
+        return _measure(options)
+    except (InputError, ImportError, OSError, MemoryError) as error:
+        _print(f"{PROGRAM}: error: {str(error) or 'out of memory'}", sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        _print(f"{PROGRAM}: interrupted; finished results are kept", sys.stderr)
+        return _INTERRUPTED
+
+
+def _measure(options: dict[str, Any]) -> int:
+    from ..errors import ShapeletsWarning
+    from ..pipeline.survey import measure_files
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ShapeletsWarning)
+        summary = measure_files(**options)
+    _print(_describe(summary), sys.stdout)
+    for message in summary.warnings[:_WARNINGS_SHOWN]:
+        _print(f"warning: {message}", sys.stderr)
+    if (more := len(summary.warnings) - _WARNINGS_SHOWN) > 0:
+        _print(f"warning: {more} more are in the catalogue's meta", sys.stderr)
+    for name, reason in summary.failures.items():
+        _print(f"{PROGRAM}: error: {name} was left out: {reason}", sys.stderr)
+    return 1 if summary.failures else 0
+
+
+def _describe(summary: "RunSummary") -> str:
+    meta, shear = summary.catalog.meta, summary.shear
+    lines = {}
+    if "failures" in meta:
+        lines["images"] = (
+            f"{len(summary.measured)} measured, {len(summary.reused)} up to date, "
+            f"{len(summary.failures)} failed"
+        )
+    lines["sources"] = f"{len(summary.catalog)}, {shear.n_sources} with shear weight"
+    lines["galaxies"] = str(meta["n_galaxies"])
+    lines["stars"] = (
+        f"{meta['n_stars']} in the PSF" if meta["n_stars"] else "0 (PSF given)"
+    )
+    if "psf_fwhm" in meta:
+        lines["PSF FWHM"] = f"{meta['psf_fwhm']:.2f} pixels"
+    lines["mean shear"] = f"{shear} ({meta['frame']} axes, {meta['method']})"
+    lines["output"] = str(summary.path)
+    return "\n".join(f"{name + ':':12}{text}" for name, text in lines.items())
+
+
+def _print(text: str, stream: Any) -> None:
+    """Print text that may name a file in characters that the terminal lacks."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)

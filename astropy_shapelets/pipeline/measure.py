@@ -1,0 +1,299 @@
+"""One image in, one measurement out."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from astropy.nddata import NDData
+from astropy.table import QTable
+from threadpoolctl import threadpool_limits
+
+from ..errors import ShapeletsWarning
+from ..inputs.background import DEFAULT_BOX
+from ..inputs.catalog import Sources, as_sources
+from ..inputs.detection import DEFAULT_FWHM, DEFAULT_THRESHOLD, SIGMA_PER_FWHM, detect
+from ..inputs.image import Frame, as_frame
+from ..inputs.wcs import celestial_wcs
+from ..io.files import PathLike
+from ..io.header import read_saturation
+from ..io.results import check_output, find_format, to_plain, write_result
+from ..psf.build import build_psf
+from ..psf.transfer import as_transfer
+from ..shear.mean import MeanShear, mean_shear
+from .estimators import check_estimator_options, make_estimator
+from .positions import check_positions
+from .prepare import mask_defects, mask_saturated_stars, remove_sky
+from .settings import MAX_THREADS, Settings, check_count
+
+__all__ = ["Measurement", "measure_image"]
+
+# Smoothing this much too wide or narrow loses under 4% of a source's S/N.
+_WIDTH_TOLERANCE = 1.3
+_THRESHOLD_PER_FLOOR = 0.8
+_FWHM_PER_SIGMA = 2.355
+_GALAXY_SIZE = 0.05
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What `measure_image` found.
+
+    Attributes
+    ----------
+    catalog : `~astropy.table.QTable`
+        The shear table. Its ``meta`` records the version, settings and warnings.
+    psf : object
+        The PSF that was built, or the one that was given.
+    estimator : `ShearEstimator` or `LinearShearEstimator`
+        The estimator that made the table.
+    shear : `MeanShear`
+        The mean over the image.
+    warnings : tuple of str
+        Every reason found to doubt the result.
+    seconds : dict
+        The CPU time of each step.
+    """
+
+    catalog: QTable
+    psf: Any
+    estimator: Any
+    shear: MeanShear
+    warnings: tuple[str, ...]
+    seconds: dict[str, float]
+    _frame: Frame = field(repr=False)
+
+    @property
+    def data(self) -> np.ndarray:
+        """A new array of the image without its sky, zero where it is masked."""
+        return self._frame.read().data
+
+    @property
+    def mask(self) -> np.ndarray:
+        """A new array that is `True` at the pixels that were not used."""
+        return self._frame.read().bad
+
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Save to ``.asdf`` (catalogue, PSF and estimator), ``.fits`` or ``.ecsv``."""
+        find_format(path)
+        path = check_output(path, overwrite=overwrite)
+        write_result(path, self.catalog, psf=self.psf, estimator=self.estimator)
+
+
+def measure_image(
+    data: Any,
+    catalog: Any = None,
+    *,
+    psf: Any = None,
+    error: Any = None,
+    mask: Any = None,
+    wcs: Any = None,
+    method: str = "calibrated",
+    beta: float | None = None,
+    n_max: int = 6,
+    snr_min: float | None = None,
+    size_min: float | None = None,
+    noise: str = "auto",
+    gain: float | None = None,
+    saturation: float | None = None,
+    psf_degree: int | None = None,
+    background_box: int | None = DEFAULT_BOX,
+    origin: float | None = None,
+    shear_weights: np.ndarray | None = None,
+    threads: int = 1,
+) -> Measurement:
+    """Subtract an image's sky, find its sources and PSF, and measure their shear.
+
+    Parameters
+    ----------
+    data : array_like, `~astropy.units.Quantity` or `~astropy.nddata.NDData`
+        The image, with or without its sky.
+    catalog : `~photutils.segmentation.SourceCatalog` or table, optional
+        The sources to report. By default, every peak above a S/N of 4.
+    psf : optional
+        Any PSF that `ShearEstimator` takes. By default it is built from the stars.
+    error : float or array_like, optional
+        1-sigma noise. By default it is measured from the sky.
+    mask : array_like, optional
+        Non-zero at bad pixels.
+    wcs : optional
+        With a celestial WCS, the shear is in sky axes.
+    method : {"calibrated", "linear"}, optional
+        `ShearEstimator`, or `LinearShearEstimator` trained on this image.
+    beta, n_max : optional
+        The estimator's scale in pixels and its order.
+    snr_min, size_min, noise, gain : optional
+        As for `ShearEstimator`.
+    saturation : float, optional
+        Pixels at or above this level, sky included, are masked with those around
+        them. By default it is ``SATURATE`` in ``data.meta``; infinity masks none.
+    psf_degree : int, optional
+        The degree of the PSF's variation, as for `build_psf`.
+    background_box : int or None, optional
+        The scale in pixels on which the sky is followed. `None` subtracts no sky.
+    origin : float, optional
+        The coordinate of the first pixel's centre in ``catalog``. By default it is 1
+        for SExtractor's columns and 0 for others, which is checked against the image.
+    shear_weights : array_like, optional
+        The ``weights`` of a trained `ShearEstimator`, instead of the fixed ones.
+    threads : int, optional
+        How many tiles to work on at once. It does not change the result.
+
+    Returns
+    -------
+    measurement : `Measurement`
+    """
+    settings = Settings(
+        method=method,
+        beta=beta,
+        n_max=n_max,
+        snr_min=snr_min,
+        size_min=size_min,
+        noise=noise,
+        gain=gain,
+        saturation=saturation,
+        psf_degree=psf_degree,
+        background_box=background_box,
+        origin=origin,
+    )
+    check_count("threads", threads, 1, MAX_THREADS)
+    check_estimator_options(settings, shear_weights)
+    header = data.meta if isinstance(data, NDData) else {}
+    scene = Scene(
+        as_frame(data, error, mask, wcs), psf, catalog, read_saturation(header)
+    )
+    result = measure_scene(scene, settings, weights=shear_weights, threads=threads)
+    for message in result.warnings:
+        warnings.warn(message, ShapeletsWarning, stacklevel=2)
+    return result
+
+
+@dataclass(frozen=True)
+class Scene:
+    """An image with all that is known of it.
+
+    ``saturation`` is the header's level, and ``notes`` are warnings from reading it.
+    """
+
+    frame: Frame
+    psf: Any = None
+    catalog: Any = None
+    saturation: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+def measure_scene(
+    scene: Scene,
+    settings: Settings,
+    *,
+    weights: np.ndarray | None = None,
+    train: bool = False,
+    threads: int = 1,
+) -> Measurement:
+    """Do the work of `measure_image`, keeping the warnings instead of issuing them."""
+    seconds: dict[str, float] = {}
+    with collect_warnings() as notes, threadpool_limits(1):
+        frame = replace(scene.frame, wcs=celestial_wcs(scene.frame.wcs))
+        psf, sources, estimator = scene.psf, None, None
+        if scene.catalog is not None:
+            sources = as_sources(
+                scene.catalog, frame.shape, frame.wcs, origin=settings.origin
+            )
+        if psf is not None:
+            estimator = make_estimator(psf, settings, weights)
+        with _timed(seconds, "masks"):
+            level = settings.saturation or scene.saturation
+            frame = mask_defects(frame, level, from_header=not settings.saturation)
+        with _timed(seconds, "background"):
+            frame = remove_sky(frame, settings, threads)
+        finder = _Finder(frame, settings, threads, seconds)
+        if estimator is None:
+            candidates = finder.find(DEFAULT_FWHM)
+            with _timed(seconds, "psf"):
+                psf = build_psf(frame, candidates, degree=settings.psf_degree)
+                estimator = make_estimator(psf, settings, weights)
+                frame = mask_saturated_stars(frame, psf.stars)
+        peaks = finder.find(_choose_smoothing(as_transfer(psf).fwhm, estimator.beta))
+        if sources is not None:
+            check_positions(sources, peaks, frame.shape, scene.catalog, settings.origin)
+        with _timed(seconds, "shear"):
+            sources = peaks if sources is None else sources
+            if train or (settings.method == "linear" and weights is None):
+                estimator.train(frame, sources, threads=threads)
+            table = estimator.measure(frame, sources, threads=threads)
+            shear = mean_shear(table)
+    messages = (*scene.notes, *notes)
+    stars = None if scene.psf is not None else psf.stars
+    table.meta |= to_plain(
+        {
+            "n_stars": 0 if stars is None else stars["used"].sum(),
+            "n_galaxies": _count_galaxies(table),
+            "settings": asdict(settings),
+            "warnings": messages,
+        }
+    )
+    return Measurement(table, psf, estimator, shear, messages, seconds, frame)
+
+
+def _count_galaxies(table: QTable) -> int:
+    """Count the sources that carry weight and are larger than the PSF."""
+    has_weight = (table["r11"] != 0) | (table["r22"] != 0)
+    return int(np.sum(has_weight & (table["size"] > _GALAXY_SIZE)))
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Yield a list that, on exit, holds each `ShapeletsWarning` once.
+
+    Other warnings are issued again.
+    """
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ShapeletsWarning)
+        yield messages
+    for item in caught:
+        if not issubclass(item.category, ShapeletsWarning):
+            warnings.warn_explicit(
+                item.message, item.category, item.filename, item.lineno
+            )
+        elif str(item.message) not in messages:
+            messages.append(str(item.message))
+
+
+@contextmanager
+def _timed(seconds: dict[str, float], step: str) -> Iterator[None]:
+    start = time.process_time()
+    yield
+    seconds[step] = seconds.get(step, 0) + time.process_time() - start
+
+
+@dataclass
+class _Finder:
+    """Detects again only if the smoothing that is asked for is much different."""
+
+    frame: Frame
+    settings: Settings
+    threads: int
+    seconds: dict[str, float]
+    last: tuple[float, Sources] | None = None
+
+    def find(self, fwhm: float) -> Sources:
+        if self.last and abs(np.log(fwhm / self.last[0])) < np.log(_WIDTH_TOLERANCE):
+            return self.last[1]
+        floor = self.settings.snr_min or np.inf
+        threshold = min(DEFAULT_THRESHOLD, _THRESHOLD_PER_FLOOR * floor)
+        with _timed(self.seconds, "detection"):
+            found = detect(
+                self.frame, fwhm=fwhm, threshold=threshold, threads=self.threads
+            )
+        self.last = fwhm, found
+        return found
+
+
+def _choose_smoothing(fwhm: float, beta: float) -> float:
+    """Return the ``fwhm`` at which `detect` sees the peaks that the estimator sees."""
+    variance = max(beta**2 - (fwhm / _FWHM_PER_SIGMA) ** 2, 1)
+    return np.sqrt(variance) / SIGMA_PER_FWHM
