@@ -79,6 +79,19 @@ class PeakEstimator(ABC):
     def _learn(self, parts: list[Any]) -> None:
         """Add training sums, and update the weights."""
 
+    @abstractmethod
+    def _get_state(self) -> dict[str, Any]:
+        """Return all that defines the estimator, as plain values and arrays."""
+
+    @classmethod
+    @abstractmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        """Rebuild an estimator from `_get_state`."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Leaves the cached filters behind.
+        return self._from_state, (self._get_state(),)
+
     def _prepared(self, frame: Frame) -> Frame:
         return frame
 

@@ -133,7 +133,7 @@ def _checked_weights(weights: ArrayLike | None, n_max: int) -> np.ndarray:
     default = default_weights(n_max)
     if weights is None:
         return default
-    given = np.array(weights, dtype=float)
+    given = np.array(weights, dtype=float, order="C")
     if given.shape != default.shape or not np.isfinite(given).all():
         raise InputError(
             f"weights must be finite and of shape {default.shape} for n_max = {n_max}, "

@@ -38,12 +38,14 @@ def make_shear_table(
     ``e`` has shape ``(n, 2)`` and ``r[:, i, j]`` is the response of ``e[:, i]`` to
     shear component ``j``. Given a ``wcs``, they must already be in sky axes.
     """
-    columns: dict[str, Any] = {"label": label, "x": x, "y": y}
+    columns: dict[str, Any] = {"label": label.copy(), "x": x.copy(), "y": y.copy()}
     if wcs is not None:
         ra, dec = sky_position(wcs, x, y)
         columns |= {"ra": ra << u.deg, "dec": dec << u.deg}
-    columns |= {"snr": snr, "e1": e[:, 0], "e2": e[:, 1]}
-    columns |= {f"r{i + 1}{j + 1}": r[:, i, j] for i in (0, 1) for j in (0, 1)}
+    columns |= {"snr": snr, "e1": e[:, 0].copy(), "e2": e[:, 1].copy()}
+    columns |= {f"r{i + 1}{j + 1}": r[:, i, j].copy() for i in (0, 1) for j in (0, 1)}
     columns |= {"flags": flags.astype(np.int32), **(extra or {})}
     frame = "pixel" if wcs is None else "sky"
-    return ShearTable(columns, meta={"frame": frame, "version": __version__, **meta})
+    return ShearTable(
+        columns, copy=False, meta={"frame": frame, "version": __version__, **meta}
+    )

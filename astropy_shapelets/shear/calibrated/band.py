@@ -20,6 +20,8 @@ _TAPER = 0.6
 # the zeroth at the beta that minimises the shear variance, for Moffat, Kolmogorov and
 # Gaussian PSFs alike. Above the second figure the high orders are noise alone.
 _BEST_AMPLIFICATION, _MAX_AMPLIFICATION = 4.3, 200.0
+# In units of the FWHM; just above the sigma of a Gaussian PSF.
+_LEAST_BETA = 0.48
 MAX_BETA = 40.0
 
 
@@ -126,7 +128,7 @@ class _Falloff:
         ring = np.rint(k / kx[1]).astype(int)
         size = np.maximum(np.abs(values), 1e-30)
         weight = np.broadcast_to(np.where(kx > 0, 2.0, 1.0), k.shape).ravel()
-        self.k = kx
+        self.k, self.fwhm = kx, transfer.fwhm
         self.noise = np.bincount(ring.ravel(), (size**-2).mean(0).ravel() * weight)[:65]
         self.least = np.full(ring.max() + 1, np.inf)
         np.minimum.at(self.least, ring, size.min(0))
@@ -152,7 +154,8 @@ class _Falloff:
         gain = band.envelope(self.k) / self.least
         tail = gain[(reached > _FAINT - 0.3) & (reached < _FAINT)]
         return (
-            self.first_zero * band.beta > band.turning_point + _FAINT
+            band.beta > _LEAST_BETA * self.fwhm
+            and self.first_zero * band.beta > band.turning_point + _FAINT
             and tail.max(initial=0) < gain[reached < 0].max()
             and self.amplification(band.beta) < _MAX_AMPLIFICATION
         )

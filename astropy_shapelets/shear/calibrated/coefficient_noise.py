@@ -46,8 +46,11 @@ class CoefficientNoise:
         self.power = power_spectrum(acf, *band.grid)
         self._basis = deconvolution.basis[: n_coefficients(band.order + 1)]
         weights = self.power * band.measure * np.abs(deconvolution.inverse) ** 2
+        # The coefficients' kernels are half as wide as the filter, so every other
+        # wavenumber is enough.
         inside = weights.any(0)
-        basis, weights = self._basis[:, inside], weights[:, inside]
+        inside[:, 1::2] = inside[1 - band.filter_half % 2 :: 2] = False
+        basis, weights = self._basis[:, inside], 4 * weights[:, inside]
         covariance = np.zeros((len(weights), len(basis), len(basis)))
         # Even orders are real and odd ones imaginary, so the two are uncorrelated.
         for part in (basis.real, basis.imag):

@@ -21,7 +21,7 @@ BINS = (4, 3, 2)
 _SHARPER_THAN_PSF = (-1.4, -0.6)
 _STAR_SIZE, _STAR_SNR = (0.02, 0.12), (30.0, 90.0)
 # The determinant of the peak's curvature: 4 for a point, 0 where two peaks merge.
-_CURVATURE = (0.0, 0.7)
+_CURVATURE = (0.1, 0.9)
 # High orders beyond what a galaxy and noise can supply come from a bright neighbour.
 _CROWDING = (1.0, 3.0)
 

@@ -7,6 +7,8 @@ The estimator needs a few operators of the form
 A `Jet` carries ``O[h]`` through arithmetic by the chain rule, so no Hessian is formed.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from .pixels import smoothstep
@@ -15,14 +17,14 @@ from .pixels import smoothstep
 class Jet:
     """A quantity at each peak, with its gradient and the operators applied to it.
 
-    ``data`` is indexed ``[..., slot, peak]``. The slots are the value, the operators,
-    the gradient, and ``covariance @ gradient`` for each operator. All are linear in
-    the quantity, so linear maps act on ``data`` directly.
+    ``data`` is indexed ``[..., slot, peak]``. The slots are the value, the operators
+    and the gradient. All are linear in the quantity, so linear maps act on ``data``
+    directly. ``covariance`` is indexed ``[operator, variable, variable, peak]``.
     """
 
-    def __init__(self, data: np.ndarray, n_operators: int) -> None:
+    def __init__(self, data: np.ndarray, covariance: np.ndarray) -> None:
         self.data = data
-        self.n_operators = n_operators
+        self._covariance = covariance
 
     @classmethod
     def variables(
@@ -33,19 +35,15 @@ class Jet:
         The arguments are indexed ``[peak, variable]``, ``[peak, operator, variable]``
         and ``[peak, operator, variable, variable]``.
         """
-        n_peaks, n_operators, size = drift.shape
-        slots = [
-            value[:, None],
-            drift,
-            np.broadcast_to(np.eye(size), (n_peaks, size, size)),
-            covariance.reshape(n_peaks, n_operators * size, size),
-        ]
-        return cls(np.concatenate(slots, axis=1).T.copy(), n_operators)
+        n_peaks, size = value.shape
+        gradient = np.broadcast_to(np.eye(size), (n_peaks, size, size))
+        data = np.concatenate([value[:, None], drift, gradient], axis=1)
+        return cls(data.T.copy(), np.moveaxis(covariance, 0, -1).copy())
 
-    @classmethod
-    def join(cls, jets: "list[Jet]") -> "Jet":
+    @staticmethod
+    def join(jets: "list[Jet]") -> "Jet":
         """Concatenate along the first axis."""
-        return cls(np.concatenate([jet.data for jet in jets]), jets[0].n_operators)
+        return jets[0]._like(np.concatenate([jet.data for jet in jets]))
 
     @property
     def value(self) -> np.ndarray:
@@ -55,19 +53,25 @@ class Jet:
     @property
     def operators(self) -> np.ndarray:
         """``O[h]``, indexed ``[..., operator, peak]``."""
-        return self.data[..., 1 : 1 + self.n_operators, :]
+        return self.data[..., 1 : 1 + len(self._covariance), :]
+
+    @property
+    def _gradient(self) -> np.ndarray:
+        return self.data[..., 1 + len(self._covariance) :, :]
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        return np.einsum("ovwp,...wp->...ovp", self._covariance, self._gradient)
 
     def _like(self, data: np.ndarray) -> "Jet":
-        return Jet(data, self.n_operators)
+        return Jet(data, self._covariance)
 
     def _pair(self, other: "Jet") -> np.ndarray:
         """Return ``grad(self) . covariance . grad(other)`` for each operator."""
-        first = 1 + self.n_operators
-        size = self.data.shape[-2] // first - 1
-        spread = other.data[..., first + size :, :]
-        spread = spread.reshape(*spread.shape[:-2], self.n_operators, size, -1)
-        gradient = self.data[..., first : first + size, :]
-        return np.einsum("...vp,...ovp->...op", gradient, spread)
+        wide, narrow = (
+            (self, other) if self.data.size >= other.data.size else (other, self)
+        )
+        return np.einsum("...vp,...ovp->...op", wide._gradient, narrow._spread)
 
     def __getitem__(self, index: object) -> "Jet":
         return self._like(self.data[index])  # type: ignore[call-overload]

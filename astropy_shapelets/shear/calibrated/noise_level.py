@@ -30,6 +30,7 @@ class NoiseLevel:
 
     def __init__(self, pixels: Pixels, scale: float) -> None:
         self.inverse_gain = 0.0
+        self._padded: np.ndarray | None = None
         self.sky: np.ndarray | float = 1.0
         if not isinstance(pixels.error, np.ndarray):
             return
@@ -62,7 +63,17 @@ class NoiseLevel:
             return np.full(len(x), self.sky)
         half = ceil(3.5 * beta)
         ix, iy = nearest(x), nearest(y)
-        around = _padded_stamps(self.sky, ix, iy, half)
+        if self._padded is None:
+            self._padded = np.pad(
+                self.sky.astype(np.float32), half, constant_values=np.inf
+            )
+        rows, columns = self.sky.shape
+        around = stamps(
+            self._padded,
+            ix.clip(0, columns - 1) + half,
+            iy.clip(0, rows - 1) + half,
+            half,
+        )
         good = np.isfinite(around)
         if self.inverse_gain:
             # A median ignores whatever the subtraction left of the source.
@@ -76,14 +87,6 @@ class NoiseLevel:
             for values in (np.where(good, around, 0), good)
         )
         return np.divide(total, norm, out=np.full(len(x), np.inf), where=norm > 0)
-
-
-def _padded_stamps(
-    variance: np.ndarray, ix: np.ndarray, iy: np.ndarray, half: int
-) -> np.ndarray:
-    ix, iy = ix.clip(0, variance.shape[1] - 1), iy.clip(0, variance.shape[0] - 1)
-    padded = np.pad(variance, half, constant_values=np.inf)
-    return stamps(padded, ix + half, iy + half, half)
 
 
 def _median(rows: np.ndarray) -> np.ndarray:

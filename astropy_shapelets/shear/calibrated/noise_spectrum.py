@@ -2,9 +2,11 @@
 
 Galaxies too faint to detect also make blank sky correlated. They shear, so they are
 signal, and taking them for noise biases the shear by a percent or two. They have passed
-through the PSF, whereas noise is correlated over a few pixels at most. So the
-autocorrelation is fitted as free values at short lags plus PSF-smoothed galaxies, and
-only the first part is kept.
+through the PSF, so the autocorrelation is fitted as noise plus PSF-smoothed galaxies,
+and only the first part is kept. The noise is white, or else a product ``a(dx) b(dy)``,
+as resampling makes it, with as many free short lags as the data demand. A product is
+fixed at low frequencies along one axis by high frequencies along the other, where the
+PSF has left no galaxies.
 """
 
 from functools import cached_property
@@ -18,8 +20,10 @@ from ...psf.transfer import Transfer
 from .pixels import grow, smooth
 
 _DETECTION_SIGMA = 5.0
-# Squared radii within which the noise may be correlated; the data choose among them.
-_SUPPORTS = (0, 1, 2, 5, 8, 13, 20, 29)
+_LONGEST_LAG = 6
+# Squared radii of the free lags that test whether the noise is white, and of those that
+# let it depart from a product. The data choose among them.
+_WHITE_OR_NOT, _SUPPORTS = (0, 1, 2, 5, 13), (0, 2, 5, 13, 25)
 # The fall in chi-squared that an extra lag must buy.
 _PENALTY = 6.0
 # Scale radii of exponential discs, in units of the PSF's FWHM.
@@ -56,6 +60,51 @@ def blank_sky(data: np.ndarray, bad: np.ndarray, fwhm: float) -> np.ndarray:
     level, sigma = lower_sigma(sample)
     sources = smoothed > level + _DETECTION_SIGMA * sigma
     return ~(grow(sources, ceil(1.5 * max(fwhm, 2.0))) | bad)
+
+
+class _Fit(NamedTuple):
+    design: np.ndarray
+    values: np.ndarray
+    chi2: float
+
+    @property
+    def acf(self) -> np.ndarray:
+        return self.design @ self.values
+
+    def score(self) -> float:
+        return self.chi2 + _PENALTY * len(self.values)
+
+
+class _Problem:
+    """Generalised least squares for noise of any sign plus galaxies of one sign."""
+
+    def __init__(
+        self, measured: np.ndarray, covariance: np.ndarray, galaxies: np.ndarray
+    ) -> None:
+        self.measured = measured
+        self._factor = linalg.cholesky(covariance, lower=True)
+        # The last template, the sky's offset, may have either sign.
+        self._table = self._whiten(np.c_[galaxies, -galaxies[:, -1], measured])
+
+    def _whiten(self, columns: np.ndarray) -> np.ndarray:
+        return linalg.solve_triangular(
+            self._factor, columns, lower=True, check_finite=False
+        )
+
+    def solve(self, design: np.ndarray) -> _Fit:
+        from scipy.optimize import nnls
+
+        whitened = self._whiten(design)
+        absorbed = np.linalg.solve(whitened.T @ whitened, whitened.T @ self._table)
+        rest = self._table - whitened @ absorbed
+        amounts, misfit = nnls(rest[:, :-1], rest[:, -1], maxiter=500)
+        return _Fit(design, absorbed[:, -1] - absorbed[:, :-1] @ amounts, misfit**2)
+
+    def error(self, fit: _Fit, weight: np.ndarray) -> float:
+        """Return the error of ``weight @ fit.acf``, with all galaxies left free."""
+        whitened = np.c_[self._whiten(fit.design), self._table[:, :-2]]
+        row = weight @ fit.design @ np.linalg.pinv(whitened)[: len(fit.values)]
+        return float(np.linalg.norm(row))
 
 
 class SkyModel:
@@ -109,41 +158,52 @@ class SkyModel:
 
     def fit(self, sums: np.ndarray, white: bool) -> SkyNoise:
         """Fit the `lag_sums` of a whole image, with ``white`` noise or any."""
-        from scipy.optimize import nnls
-
         variance = sums[0, 0] / sums[1, 0]
         measured = sums[0] / np.maximum(sums[1], 1) / variance
-        # Reversed, the short lags come last, so that whitening the others does not
-        # involve them: freeing them just drops those rows.
-        factor = linalg.cholesky(self._covariance(measured)[::-1, ::-1], lower=True)
-        factor /= np.sqrt(min(sums[1, 0], _MOST_PIXELS))
-        table = np.c_[self._galaxies, -self._galaxies[:, -1], measured]
-        whitened = linalg.solve_triangular(factor, table[::-1], lower=True)[::-1]
-        fits = []
-        for support in _SUPPORTS[:1] if white else _SUPPORTS:
-            free = np.count_nonzero(self._dx**2 + self._dy**2 <= support)
-            amounts, misfit = nnls(
-                whitened[free:, :-1], whitened[free:, -1], maxiter=500
+        covariance = self._covariance(measured) / min(sums[1, 0], _MOST_PIXELS)
+        problem = _Problem(measured, covariance, self._galaxies)
+        fits = [
+            problem.solve(self._free_lags(s))
+            for s in _WHITE_OR_NOT[: 1 if white else None]
+        ]
+        best = min(fits, key=_Fit.score)
+        if best is not fits[0]:
+            best = min(
+                (self._fit_product(problem, s) for s in _SUPPORTS), key=_Fit.score
             )
-            fits.append((misfit**2 + _PENALTY * free, free, amounts))
-        _, free, amounts = min(fits, key=lambda fit: fit[0])
-        residual = (whitened[:, -1] - whitened[:, :-1] @ amounts)[:free]
-        noise = factor[::-1, ::-1][:free, :free] @ residual
-        if noise[0] <= 0:
+        acf = best.acf
+        if acf[0] <= 0:
             return SkyNoise(0.0, np.ones((1, 1)))
+        # The noise's power at the scale of the PSF.
+        weight = self._galaxies[:, 1] * np.where(self._dx | self._dy, 2, 1)
+        error = problem.error(best, weight) / abs(weight @ best.acf)
+        return SkyNoise(variance * acf[0], self._square(acf / acf[0]), error)
 
-        # The error of the noise's power at the scale of the PSF.
-        weight = self._galaxies[:free, 1] * np.where(np.arange(free), 2, 1)
-        own = weight @ factor[::-1, ::-1][:free, :free]
-        used = whitened[:, :-1][:, (amounts > 0) | (np.arange(len(amounts)) == 1)]
-        inherited = own @ used[:free] @ np.linalg.pinv(used[free:])
-        error = np.sqrt(own @ own + inherited @ inherited) / abs(weight @ noise)
-        return SkyNoise(variance * noise[0], self._square(noise / noise[0]), error)
+    def _free_lags(self, support: int) -> np.ndarray:
+        """Return a design with one free value for each lag out to a squared radius."""
+        return np.eye(len(self._dx), np.sum(self._dx**2 + self._dy**2 <= support))
+
+    def _fit_product(self, problem: "_Problem", support: int) -> "_Fit":
+        """Fit ``a(dx) b(dy)`` plus free short lags, by Gauss-Newton steps."""
+        lags = np.arange(_LONGEST_LAG + 1)
+        along_x, along_y = np.abs(self._dx)[:, None] == lags, self._dy[:, None] == lags
+        a = problem.measured @ (along_x * along_y[:, :1])
+        b = problem.measured @ (along_y * along_x[:, :1])
+        # Lags on the axes are free in the product already.
+        free = self._free_lags(support)
+        free = free[:, (self._dx * self._dy) @ free != 0]
+        for _ in range(3):
+            in_x, in_y = (along_x @ a)[:, None], (along_y @ b)[:, None]
+            fit = problem.solve(np.c_[along_x * in_y, (along_y * in_x)[:, 1:], free])
+            a, change = np.split(fit.values, [len(a), 2 * len(a) - 1])[:2]
+            b[1:] += change
+        return fit
 
     def _square(self, values: np.ndarray) -> np.ndarray:
-        """Lay the values of the shortest lags out on a centred square."""
-        dx, dy = self._dx[: len(values)], self._dy[: len(values)]
-        half = dy.max()
+        """Lay values out by lag, on the smallest centred square."""
+        (used,) = np.nonzero(values)
+        dx, dy, values = self._dx[used], self._dy[used], values[used]
+        half = max(np.abs(dx).max(), dy.max())
         square = np.zeros((2 * half + 1, 2 * half + 1))
         square[half + dy, half + dx] = square[half - dy, half - dx] = values
         return square
@@ -154,6 +214,6 @@ class SkyModel:
         taper = np.exp(-2 * (self._dx**2 + self._dy**2) / self.radius**2)
         power = np.abs(fft.rfft2(self._square(measured * taper), (size, size)))
         # The floor keeps nearly noiseless high frequencies from ruling the fit.
-        lagged = fft.irfft2((power + 0.05) ** 2, (size, size))
+        lagged = fft.irfft2((power + 0.01) ** 2, (size, size))
         dx, dy = self._dx[:, None], self._dy[:, None]
         return lagged[dy - dy.T, dx - dx.T] + lagged[dy + dy.T, dx + dx.T]

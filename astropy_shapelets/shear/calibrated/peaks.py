@@ -30,25 +30,25 @@ def find_candidates(
     height = smooth(filtered, band.gamma)
     width, flat = height.shape[1], height.ravel()
     border = 2 * width + 2
-    pixel = np.flatnonzero(flat[border:-border] > threshold / to_coefficient) + border
+    pixel = np.flatnonzero(flat[border:-border] > float(threshold / to_coefficient))
 
     def at(dx: int, dy: int) -> np.ndarray:
-        return flat.take(pixel + (dx + dy * width)).astype(float)
+        return flat[border + dx + dy * width :].take(pixel)
 
-    centre, near = at(0, 0), np.array([at(1, 0), at(-1, 0), at(0, 1), at(0, -1)])
-    curvature = 2 * centre - near[::2] - near[1::2]
-    slope = (near[::2] - near[1::2]) / 2
+    centre, right, left, up, down = at(0, 0), at(1, 0), at(-1, 0), at(0, 1), at(0, -1)
+    xx, yy = 2 * centre - right - left, 2 * centre - up - down
+    gx, gy = right - left, up - down
     # No pixel with a steeper slope can pass the full test below.
-    keep = (curvature.min(0) > 0) & (np.abs(slope).max(0) < 2 * curvature.max(0))
-    pixel, centre = pixel[keep], centre[keep]
-    xx, yy = curvature[:, keep]
-    far = np.array([at(2, 0) - at(-2, 0), at(0, 2) - at(0, -2)])
+    (keep,) = np.nonzero((np.abs(gx) < 5 * xx + yy) & (np.abs(gy) < 5 * yy + xx))
+    pixel, centre, xx, yy, gx, gy = (a[keep] for a in (pixel, centre, xx, yy, gx, gy))
+    gx = (8 * gx - at(2, 0) + at(-2, 0)) / 12
+    gy = (8 * gy - at(0, 2) + at(0, -2)) / 12
     xy = (at(1, -1) + at(-1, 1) - at(1, 1) - at(-1, -1)) / 4
-    step = _newton_step(xx, xy, yy, *(4 / 3 * slope[:, keep] - far / 12))
+    step = _newton_step(xx, xy, yy, gx, gy)
     length = np.abs(step).max(0)
     close = np.flatnonzero(length < 1)
     close = close[np.argsort(length[close])]
-    y, x = np.divmod(pixel[close], width) + step[::-1, close]
+    y, x = np.divmod(pixel[close] + border, width) + step[::-1, close]
     first = np.unique(nearest(y) * width + nearest(x), return_index=True)[1]
     return x[first], y[first], centre[close][first] * to_coefficient
 

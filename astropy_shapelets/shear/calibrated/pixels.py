@@ -5,7 +5,7 @@ from math import ceil
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_BLOCK = 32
+_BLOCK = 24
 
 
 def smoothstep(t: np.ndarray) -> np.ndarray:
@@ -19,7 +19,7 @@ def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
 
     Banded matrix products are several times faster than `scipy.ndimage` or an FFT.
     """
-    half = ceil(4.5 * sigma)
+    half = ceil(4 * sigma)
     lag = np.arange(-half, _BLOCK + half) - np.arange(_BLOCK)[:, None]
     band = np.exp(-0.5 * (lag / sigma) ** 2) * (np.abs(lag) <= half)
     band = (band / band[0].sum()).astype(image.dtype)

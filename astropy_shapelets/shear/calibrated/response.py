@@ -68,8 +68,11 @@ class Response:
 
     def noise_terms(self, covariance: np.ndarray) -> np.ndarray:
         """Return the reduced matrix of each operator, for noise that does not shear."""
-        isotropic = sum(turn @ covariance @ turn.T for turn in self.turns) / 4
-        anisotropy = self.reduce(covariance - isotropic)[..., None, :, :]
+        turned = [
+            self._left @ turn @ (covariance @ (self.rows @ turn).T)
+            for turn in self.turns
+        ]
+        anisotropy = (turned[0] - sum(turned) / 4)[..., None, :, :]
         return np.concatenate([self.shear_terms(covariance), anisotropy], axis=-3)
 
     def variables(self, coefficients: np.ndarray, noise_terms: np.ndarray) -> Jet:
@@ -95,8 +98,8 @@ class Response:
 
         own = noise_terms[:, :, :size]
         cross = noise_terms[:, :, size:, -2:].reshape(count, 3, 2, size, 2)
-        wander = np.einsum(
-            "pga,pogh,phb->poab", motion, own[:, :, -2:, -2:], motion, optimize=False
+        wander = (
+            motion.transpose(0, 2, 1)[:, None] @ own[:, :, -2:, -2:] @ motion[:, None]
         )
         mean = np.einsum("poaig,pga->poi", cross, motion)
         mean += (wander.reshape(count, 3, 4) @ curved[:, 0]) / 2

@@ -53,6 +53,22 @@ class Setup:
         """The filter of every undistorted tile, if the PSF is constant."""
         return Deconvolution(self.transfer, self.band, (0, 1, 0, 1), np.eye(2))
 
+    @cached_property
+    def constant_white_noise(self) -> CoefficientNoise:
+        """The noise terms of `constant_filter` for white noise."""
+        return CoefficientNoise(self.constant_filter, self.response, np.ones((1, 1)))
+
+    def prepare(
+        self, tile: Tile, stretch: np.ndarray, acf: np.ndarray
+    ) -> CoefficientNoise:
+        """Return a tile's noise terms, which hold its filter; reused where possible."""
+        if not (self.transfer.is_constant and np.array_equal(stretch, np.eye(2))):
+            deconvolution = Deconvolution(self.transfer, self.band, tile.box, stretch)
+            return CoefficientNoise(deconvolution, self.response, acf)
+        if acf.size > 1:
+            return CoefficientNoise(self.constant_filter, self.response, acf)
+        return self.constant_white_noise
+
     @property
     def margin(self) -> int:
         """How far beyond a tile its peaks draw on pixels."""
@@ -84,11 +100,8 @@ class TileScan:
         self._read = tile.grown(setup.margin, frame.shape)
         self._border = setup.band.stamp_half + 4
         self._origin = np.array([self._read.x0, self._read.y0]) - self._border
-        if setup.transfer.is_constant and np.array_equal(stretch, np.eye(2)):
-            self._filter = setup.constant_filter
-        else:
-            self._filter = Deconvolution(setup.transfer, setup.band, tile.box, stretch)
-        self._terms = CoefficientNoise(self._filter, setup.response, noise.acf)
+        self._terms = setup.prepare(tile, stretch, noise.acf)
+        self._filter = self._terms.deconvolution
 
         pixels = frame.read(self._read.region)
         self._level = NoiseLevel(pixels, noise.scale)

@@ -27,7 +27,7 @@ def default_weights(n_max: int) -> np.ndarray:
     weights = by_order[min(n_max // 2, 3) - 1]
     if n_max >= 8:
         weights = np.insert(weights, [3] * (n_max // 2 - 3), 0, axis=1)
-    return weights.reshape(*BINS, -1)
+    return weights.copy().reshape(*BINS, -1)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,9 @@ class Moments:
 
         start = prior.ravel()
         variance, response = start @ self.covariance @ start, start @ self.response
-        allowed = min(self.count / _SOURCES_PER_PARAMETER, _MOST_FREE * start.size)
+        allowed = self.count / _SOURCES_PER_PARAMETER
+        # In a very small sample one outlier would use up even that allowance.
+        allowed = min(allowed, allowed**2, _MOST_FREE * start.size)
         if allowed == 0 or variance <= 0 or response <= 0:
             return prior
         scale = response / variance
