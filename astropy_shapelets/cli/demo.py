@@ -20,10 +20,10 @@ from ..shear.profile import shear_profile
 from ..simulate.field import SimulatedField, simulate_field
 
 _SHEAR = (0.06, -0.04)
-_FIELD_SIDE, _CLUSTER_SIDE = 1536, 2048
+_FIELD_SIDE, _CLUSTER_SIDE = 1280, 1792
 _OBSERVATION: dict[str, Any] = {"psf_variation": 0.03, "sky_level": 300.0}
 # An isothermal sphere with a core, in pixels.
-_CENTRE, _EINSTEIN_RADIUS, _CORE = (1100.0, 950.0), 110.0, 150.0
+_CENTRE, _EINSTEIN_RADIUS, _CORE = (950.0, 850.0), 110.0, 150.0
 _SMOOTHING = 130.0
 _FILES = "field.fits", "field.asdf", "field.png", "cluster.png"
 
@@ -119,7 +119,13 @@ def _cluster_shear(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _draw_cluster(figure: Any, table: Any) -> tuple[float, float]:
     """Draw what was recovered beside the truth, and return the peak's position."""
-    axes = figure.subplot_mosaic("TEB;SPP", gridspec_kw={"wspace": 0.06})
+    figure.get_layout_engine().set(w_pad=0.2)
+    figure.supxlabel(
+        "The inversion takes the reduced shear for the shear, so a strong peak comes "
+        "out high. The profile makes no such approximation.",
+        fontsize="medium",
+    )
+    axes = figure.subplot_mosaic("TEB;SPP")
     grid = shear_map(table, smoothing=_SMOOTHING, cell_size=_SMOOTHING / 3)
     x, y = _cell_centres(grid)
     truth = gaussian_filter(_cluster_lens(x, y)[0], _SMOOTHING / (x[0, 1] - x[0, 0]))
@@ -134,7 +140,7 @@ def _draw_cluster(figure: Any, table: Any) -> tuple[float, float]:
         axes[name].set_title(title)
     plot_shear_map(shear_map(table, smoothing=_SMOOTHING, cell_size=170), ax=axes["S"])
 
-    edges = [0, 200, 300, 450, 600, 800, 1050]
+    edges = [0, 200, 300, 450, 600, 750, 950]
     radius = np.linspace(0, edges[-1], 200)
     tangential = -_cluster_lens(_CENTRE[0] + radius, _CENTRE[1])[1].real
     axes["P"].plot(radius, tangential, "k", label="true tangential")

@@ -53,7 +53,7 @@ def plot_summary(measurement: "Measurement", *, figure: Any = None) -> Any:
         if ax.get_aspect() == "auto":
             ax.set_box_aspect(1)
         ax.annotate(
-            textwrap.fill(hint, 52),
+            textwrap.fill(hint, 44),
             (0.5, 0),
             xycoords=("axes fraction", ax.xaxis.label),
             xytext=(0, -4),
@@ -90,15 +90,15 @@ def _write_heading(ax: Any, measurement: "Measurement", warnings: list[str]) -> 
         + (f"from {stars} stars" if stars else "supplied"),
         f"beta {meta['beta']:.2f} px",
         f"sky rms {meta['noise_rms']:.3g}, "
-        f"neighbouring pixels correlated by {meta['noise_correlation']:.2f}",
+        f"neighbouring pixels correlated by {meta['noise_correlation']:z.2f}",
     ]
     ax.set_axis_off()
     for text, drop, style in [
-        (result, 0, {"fontsize": "xx-large", "fontweight": "bold"}),
-        ("   |   ".join(facts), 26, {}),
+        (result, 4, {"fontsize": "xx-large", "fontweight": "bold"}),
+        ("   |   ".join(facts), 30, {}),
         (
             "\n".join(warnings) or "No warnings",
-            44,
+            48,
             {"color": RED if warnings else BLUE},
         ),
     ]:
