@@ -42,8 +42,8 @@ class _Pass(NamedTuple):
 _PASSES = (
     _Pass(0.03, 2, varying=False, new_matrix=True),
     _Pass(0.003, 2, new_matrix=True),
-    _Pass(0.001, 2, choose_degree=True),
-    _Pass(None, 1),
+    _Pass(0.001, 1),
+    _Pass(None, 1, choose_degree=True),
 )
 _EXTRA_PASSES = 4
 # The fit has settled when a step changes it by this chi-squared, or by this share.
@@ -192,10 +192,12 @@ class _Fitter:
         )
         if step.tolerance is not None:
             misfit = target - _apply(equations.matrix, after)
-            leverage = self._leverage(worth)
-            scatter = measure_scatter(equations, misfit, leverage, weights > 0, floor)
-            self.noise = scatter.noise
-            self.outlier = _at_most_half(scatter.outlier, self.reserved | self.blended)
+            kept = self._kept_variance(worth, equations.snr**2 / self.noise)
+            scatter = measure_scatter(equations, misfit, kept, weights > 0, floor)
+            # A constant PSF leaves the changes across the field in the scatter.
+            self.noise = scatter.noise if step.varying else self.noise
+            outlier = scatter.excess > (1 if step.varying else 3)
+            self.outlier = _at_most_half(outlier, self.reserved | self.blended)
 
     def result(self) -> StarFit:
         """Return the PSF, and compare it with each star."""
@@ -248,9 +250,17 @@ class _Fitter:
         cap = max(_ENOUGH_SNR**2, np.quantile(worth[used], 0.8, method="lower"))
         return used / self.noise / np.maximum(worth / cap, 1)
 
-    def _leverage(self, worth: np.ndarray) -> np.ndarray:
-        design = self.terms[:, : len(self.departure)] * np.sqrt(worth)[:, None]
-        return np.einsum("st,ts->s", design, np.linalg.pinv(design, 1e-4))
+    def _kept_variance(self, worth: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Return the variance of each star's residual over that of its noise.
+
+        The polynomial follows the stars in the fit, and adds its errors to the others'.
+        """
+        terms = self.terms[:, : len(self.departure)]
+        covariance = np.linalg.pinv((terms.T * worth) @ terms, 1e-8, hermitian=True)
+        variance = np.einsum("si,ij,sj->s", terms, covariance, terms)
+        return np.where(worth > 0, 1 - worth * variance, 1 + own * variance).clip(
+            0.1, 4
+        )
 
     def _move_stars(self, equations: Equations, change: np.ndarray) -> None:
         step = equations.own_step - _apply(equations.own_response, change)

@@ -23,8 +23,11 @@ _SNR_STEPS = MIN_SNR * 2.0 ** np.arange(0, 4.5, 0.5)
 _CORE, _MEMBER, _CHANCE = 2.5, 4.0, 0.4
 # The smallest galaxies of a field spread over at least this much (log radius, g1, g2).
 _GALAXY_VOLUME = 0.4 * 0.2 * 0.2
+_COINCIDENCE = 0.3
 _MAX_SEEDS, _MAX_COMPARED = 8, 600
-_CHANGE_ACROSS_FIELD = 0.05
+_CHANGE_ACROSS_FIELD = 0.1
+# A few stars with a PSF that changes a lot are found only by starting this loosely.
+_WIDE_START = 0.1
 
 
 class Locus(NamedTuple):
@@ -55,11 +58,14 @@ def find_locus(shapes: Shapes, brink: np.ndarray, usable: np.ndarray) -> Locus |
     eligible = usable & (shapes.snr >= MIN_SNR) & (shapes.radius > MIN_RADIUS)
     if eligible.sum() < MIN_STARS:
         return None
-    space = _Space(shapes, eligible)
+    space = _Space(shapes, brink, eligible)
     found = []
-    for seed in space.seeds(brink[eligible]):
-        trial = space.grow(seed)
-        if (snr := space.proven_above(trial)) is not None:
+    seeds = space.seeds()
+    starts = [(seed, 0.0) for seed in seeds] + [(s, _WIDE_START) for s in seeds[:2]]
+    for seed, slack in starts:
+        trial = space.grow(seed, slack)
+        snr = space.proven_above(trial)
+        if snr is not None and space.is_optical(trial.distance < _CORE):
             found.append(space.locus(trial, snr))
     if not found:
         return None
@@ -73,8 +79,8 @@ def find_locus(shapes: Shapes, brink: np.ndarray, usable: np.ndarray) -> Locus |
 class _Space:
     """The eligible sources as points ``(log radius, g1, g2)`` with errors."""
 
-    def __init__(self, shapes: Shapes, eligible: np.ndarray) -> None:
-        self.eligible = eligible
+    def __init__(self, shapes: Shapes, brink: np.ndarray, eligible: np.ndarray) -> None:
+        self.eligible, self.brink = eligible, brink[eligible]
         radius, self.snr = shapes.radius[eligible], shapes.snr[eligible]
         self.points = np.column_stack([np.log(radius), shapes.g[eligible]])
         self.variance = (1.2 / self.snr) ** 2 + (0.1 * shapes.missing[eligible]) ** 2
@@ -82,7 +88,7 @@ class _Space:
         self.all_terms = monomials(x, y, 3, bounds_around(x[eligible], y[eligible]))
         self.terms = self.all_terms[eligible]
 
-    def seeds(self, brink: np.ndarray) -> list[int]:
+    def seeds(self) -> list[int]:
         """Return sources that have many close companions and few more distant ones."""
         rows = np.flatnonzero(np.hypot(*self.points[:, 1:].T) < 0.35)
         rows = rows[np.argsort(-self.snr[rows], kind="stable")[:_MAX_COMPARED]]
@@ -95,41 +101,53 @@ class _Space:
         seeds = []
         while len(seeds) < _MAX_SEEDS and (score > 0).any():
             best = int(score.argmax())
-            # Light that has passed through optics falls off no faster than a Gaussian.
-            gaussian = np.exp(-0.85 / np.exp(2 * points[best, 0]))
-            if np.median(brink[rows[squared[best] < _CORE**2]]) > 0.35 * gaussian:
+            if self.is_optical(rows[squared[best] < _CORE**2]):
                 seeds.append(int(rows[best]))
             score[squared[best] < _MEMBER**2] = 0
         return seeds
 
-    def grow(self, seed: int) -> _Trial:
-        """Follow a locus across the field from one source."""
+    def is_optical(self, group: np.ndarray) -> bool:
+        """Tell stars from cosmic rays, which fall off far faster than a Gaussian."""
+        gaussian = np.exp(-0.85 / np.exp(2 * np.median(self.points[group, 0])))
+        return bool(np.median(self.brink[group]) > 0.35 * gaussian)
+
+    def grow(self, seed: int, slack: float) -> _Trial:
+        """Follow a locus across the field from one source, tightening it gradually."""
         coefficients = np.zeros((self.terms.shape[1], 3))
         coefficients[0] = self.points[seed]
         # The moments of undersampled stars depend on their place within the pixel.
         aliasing = 0.03 * min(0.7 / np.exp(self.points[seed, 0]), 1.2) ** 4
-        scatter = 0.03 + aliasing
-        for _ in range(12):
+        scatter, widest, most = 0.03 + aliasing + slack, 0.03 + aliasing, 0
+        inside = np.zeros(len(self.points), bool)
+        for _ in range(30):
             residuals = self.points - self.terms @ coefficients
             variance = self.variance + scatter**2
-            squared = np.square(residuals).sum(axis=1)
-            inside = squared / variance < 3.3**2
+            before = inside
+            inside = np.square(residuals).sum(axis=1) / variance < 3.3**2
             if inside.sum() < MIN_STARS:
                 break
             coefficients = self._fit(inside, variance[inside], coefficients[0])
-            wanted = self._scatter(inside, coefficients)
-            scatter = np.clip(wanted, 0.8 * scatter, 0.03 + aliasing)
-            scatter = max(scatter, 0.005 + aliasing / 2)
-        scatter = min(scatter, 0.02 + aliasing)
-        residuals = self.points - self.terms @ coefficients
-        sigma = np.sqrt(self.variance + scatter**2)
-        return _Trial(self.all_terms @ coefficients, sigma, residuals / sigma[:, None])
+            if inside.sum() > most:
+                most = inside.sum()
+                continue
+            wanted = max(self._scatter(inside, coefficients), 0.005 + aliasing / 2)
+            wanted = min(wanted, widest)
+            if scatter < 1.05 * wanted and (inside == before).all():
+                break
+            scatter = max(wanted, 0.75 * scatter)
+        sigma = np.sqrt(self.variance + min(scatter, 0.02 + aliasing) ** 2)
+        # The polynomial has followed part of its members' own scatter.
+        fitted = np.count_nonzero(coefficients[:, 0]) / max(inside.sum(), MIN_STARS)
+        pulls = (self.points - self.terms @ coefficients) / sigma[:, None]
+        pulls[inside] /= np.sqrt(1 - min(fitted, 0.5))
+        return _Trial(self.all_terms @ coefficients, sigma, pulls)
 
     def _fit(
         self, inside: np.ndarray, variance: np.ndarray, mean: np.ndarray
     ) -> np.ndarray:
         """Fit a polynomial of a degree that the members cannot satisfy by chance."""
-        count = n_coefficients(int(np.searchsorted([7, 20, 50], inside.sum(), "right")))
+        precise = np.sum(1 / (1 + self.variance[inside] / 0.03**2))
+        count = n_coefficients(int(np.searchsorted([6, 12, 35], precise)))
         terms = self.terms[inside, :count]
         weighted = terms.T / variance
         prior = np.diag((np.arange(count) > 0) / _CHANGE_ACROSS_FIELD**2)
@@ -163,7 +181,7 @@ class _Space:
             near = np.sum(bright & (distance < 2 * _CORE))
             if core < MIN_STARS or core < 0.6 * near:
                 continue
-            if bdtrc(core - 1, near, _CHANCE) < 1e-3:
+            if bdtrc(core - 1, near, _CHANCE) < 3e-4:
                 return float(snr)
             # A handful must be the smallest sources there are, and too alike for chance.
             if beneath.sum() <= core // 4 and self._is_no_coincidence(trial, bright):
@@ -177,7 +195,7 @@ class _Space:
         count = np.sum(bright & compact)
         volumes = 4 / 3 * np.pi * (_CORE * np.sort(trial.sigma[core])[1:]) ** 3
         chances = count * volumes / _GALAXY_VOLUME / np.arange(1, len(volumes) + 1)
-        return bool(count * np.cumprod(chances)[MIN_STARS - 2 :].min() < 0.01)
+        return bool(count * np.cumprod(chances)[MIN_STARS - 2 :].min() < _COINCIDENCE)
 
     def locus(self, trial: _Trial, proven: float) -> Locus:
         """Take members down to the S/N at which galaxies begin to crowd the locus."""

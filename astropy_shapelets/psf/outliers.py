@@ -11,15 +11,20 @@ from .stamps import Stamps
 _QUADRUPOLES, _LOW_ORDERS = slice(3, 6), slice(3, 15)
 # Each test loses one true star in a thousand or fewer.
 _LIMITS = (16.3 / 3, 39.1 / 12)
+# A misfit of this share of a star in each mode never makes it an outlier.
+_HARMLESS = 1e-3
 #: Light within this many radii of a star is never taken for a neighbour's.
 CORE = 3.5
 
 
 class Scatter(NamedTuple):
-    """Each star's true variance over what its weights imply, and whether it strays."""
+    """Each star's true variance over what its weights imply, and its chi-squared.
+
+    ``excess`` is the chi-squared over the most that a true star should have.
+    """
 
     noise: np.ndarray
-    outlier: np.ndarray
+    excess: np.ndarray
 
 
 def find_intruders(
@@ -83,7 +88,7 @@ def _typical_size(values: np.ndarray, where: np.ndarray) -> float:
 def measure_scatter(
     equations: Equations,
     misfit: np.ndarray,
-    leverage: np.ndarray,
+    kept: np.ndarray,
     used: np.ndarray,
     floor: float,
 ) -> Scatter:
@@ -99,8 +104,8 @@ def measure_scatter(
         Each star's.
     misfit : `~numpy.ndarray`
         What is left of ``equations.vector`` after the fit.
-    leverage : `~numpy.ndarray`
-        The share of each star's own noise that the fit has followed.
+    kept : `~numpy.ndarray`
+        The variance of each star's residual over that of its noise.
     used : `~numpy.ndarray`
         Which stars were fitted.
     floor : float
@@ -111,11 +116,11 @@ def measure_scatter(
         inverse = np.linalg.pinv(equations.matrix[:, part, part], 1e-6, hermitian=True)
         total = np.einsum("si,sij,sj->s", misfit[:, part], inverse, misfit[:, part])
         dof = part.stop - part.start
-        chi2.append(total / dof / (1 - leverage).clip(0.1))
+        chi2.append(total / dof / kept)
         trends.append(_fit_trend(equations.snr, chi2[-1], used, dof, floor))
     noise = np.maximum(*trends)
-    outlier = (chi2[0] > _LIMITS[0] * noise) | (chi2[1] > _LIMITS[1] * noise)
-    return Scatter(noise, outlier)
+    allowed = noise + (_HARMLESS * equations.snr) ** 2
+    return Scatter(noise, np.max(np.transpose(chi2) / _LIMITS, axis=1) / allowed)
 
 
 def _fit_trend(
