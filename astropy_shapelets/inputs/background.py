@@ -19,6 +19,7 @@ SMALLEST_BOX = 16
 _CLIP = 4.0
 _LEAST_SKY_SHARE = 0.1
 _UNIFORM_NOISE = 0.04
+_ROUNDING = 1e-12
 
 # Masking noise peaks would bias the sky low, so only sure detections are masked.
 _MASK_SIGMA = 2.0
@@ -44,12 +45,12 @@ class Background:
     def subtract_from(self, frame: Frame) -> Frame:
         """Return a frame that subtracts the sky whenever it is read.
 
-        A frame that has no error gets the sky's rms, unless that is zero.
+        A frame that has no error gets the sky's rms, unless there is none.
         """
         raw, sky = frame.data, self.mesh.interpolate(self.level, cubic=True)
         frame = replace(frame, data=LazyImage(frame.shape, lambda r: raw[r] - sky[r]))
         typical = np.median(self.rms)
-        if frame.noise is not None or typical == 0:
+        if frame.noise is not None or typical <= _ROUNDING * np.abs(self.level).max():
             return frame
         if np.all(np.abs(self.rms / typical - 1) < _UNIFORM_NOISE):
             return replace(frame, noise=np.array(typical))

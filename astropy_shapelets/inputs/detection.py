@@ -14,7 +14,6 @@ from .image import Frame
 from .smoothing import Smoother, make_smoother
 from .tiles import TILE_SIZE, Region, add_margin, map_in_threads, split_into_tiles
 
-DEFAULT_FWHM = 3.0
 DEFAULT_THRESHOLD = 4.0
 SIGMA_PER_FWHM = 0.55
 _FOOTPRINT_SHARE = 0.75
@@ -28,7 +27,7 @@ def subtract_background(frame: Frame, *, threads: int = 1) -> Frame:
 def detect(
     frame: Frame,
     *,
-    fwhm: float = DEFAULT_FWHM,
+    fwhm: float = 3.0,
     threshold: float = DEFAULT_THRESHOLD,
     threads: int = 1,
     tile_size: int = TILE_SIZE,

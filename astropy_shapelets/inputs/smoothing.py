@@ -14,7 +14,7 @@ ALL_MASKED = (
     "every pixel of the image is masked, NaN or of zero weight; check the mask "
     "(non-zero means bad) and the noise map"
 )
-_PATCH_SIZE = 320
+_PATCH_SIZE = 224
 _KERNEL_SIGMAS = 3.5
 _LEAST_COVERAGE = 0.2
 
@@ -71,7 +71,12 @@ def make_smoother(frame: Frame, sigma: float) -> Smoother:
     if len(values) < _PATCH_SIZE**2 / 10:
         values, errors = _sample(raw, split_into_tiles(frame.shape))
     if not len(values):
-        raise InputError(ALL_MASKED)
+        if all(frame.read(tile).bad.all() for tile in split_into_tiles(frame.shape)):
+            raise InputError(ALL_MASKED)
+        raise InputError(
+            f"the image, of shape {frame.shape}, has too few unmasked pixels close "
+            "together to find sources; check the mask, or use a larger image"
+        )
     level, width = _measure_sky(values)
     level = level if abs(level) > width else 0.0
     scaled = (values - level) / errors

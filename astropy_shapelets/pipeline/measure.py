@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from ..errors import ShapeletsWarning
 from ..inputs.background import DEFAULT_BOX
 from ..inputs.catalog import Sources, as_sources
-from ..inputs.detection import DEFAULT_FWHM, DEFAULT_THRESHOLD, SIGMA_PER_FWHM, detect
+from ..inputs.detection import DEFAULT_THRESHOLD, SIGMA_PER_FWHM, detect
 from ..inputs.image import Frame, as_frame
 from ..inputs.wcs import celestial_wcs
 from ..io.files import PathLike
@@ -31,8 +31,9 @@ from .settings import MAX_THREADS, Settings, check_count
 
 __all__ = ["Measurement", "measure_image"]
 
-# Smoothing this much too wide or narrow loses under 4% of a source's S/N.
-_WIDTH_TOLERANCE = 1.3
+# Smoothing this much too wide or narrow loses under 6% of a source's S/N.
+_WIDTH_TOLERANCE = 1.4
+_FIRST_FWHM = 3.5
 _THRESHOLD_PER_FLOOR = 0.8
 _FWHM_PER_SIGMA = 2.355
 _GALAXY_SIZE = 0.05
@@ -211,7 +212,7 @@ def measure_scene(
             frame = remove_sky(frame, settings, threads)
         finder = _Finder(frame, settings, threads, seconds)
         if estimator is None:
-            candidates = finder.find(DEFAULT_FWHM)
+            candidates = finder.find(_FIRST_FWHM)
             with _timed(seconds, "psf"):
                 psf = build_psf(frame, candidates, degree=settings.psf_degree)
                 estimator = make_estimator(psf, settings, weights)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from astropy.table import QTable
@@ -21,22 +22,26 @@ _SATURATION_GROWTH = 3
 _STEPS = np.arange(-_SATURATION_GROWTH, _SATURATION_GROWTH + 1)
 _DISC = np.hypot(_STEPS, _STEPS[:, None]) < _SATURATION_GROWTH + 0.5
 _MOST_SATURATED = 0.2
-_BLANK_WIDTH = 5
+_FLAT_WIDTH = 7
+_FILL_VALUE = 1e29
 _MOSTLY_MASKED = 0.5
+_HUGE_ERROR = 1e4
 _ERROR_TOLERANCE = 1.25
 
 
 def mask_defects(frame: Frame, saturation: float | None, *, from_header: bool) -> Frame:
-    """Mask saturated pixels and, if no noise map tells of them, blank borders."""
-    masks = []
-    if frame.noise is None:
-        blank, share = _mark(frame, _find_blank, _BLANK_WIDTH)
-        masks += [blank] if share else []
+    """Mask fill values and saturated pixels, and check that some pixels are left."""
+    # Given its error, an image may be a simulation with a flat, noiseless sky.
+    fill, share = _mark(
+        frame, partial(_find_fill, areas=frame.noise is None), _FLAT_WIDTH
+    )
+    if share == 1 and np.isfinite(frame.data[:1, :1]).all():
+        raise InputError("the image is constant, with no noise; check the file and HDU")
+    masks = [fill] if share else []
     if saturation is not None and saturation < np.inf:
         masks += _mask_saturated(frame, saturation, from_header)
     frame = replace(frame, masks=(*frame.masks, *masks))
-    tiles = split_into_tiles(frame.shape)
-    share = sum(frame.read(tile).bad.sum() for tile in tiles) / np.prod(frame.shape)
+    frame, share = _mask_huge_errors(frame)
     if share == 1:
         raise InputError(ALL_MASKED)
     if share > _MOSTLY_MASKED:
@@ -79,6 +84,24 @@ def remove_sky(frame: Frame, settings: Settings, threads: int) -> Frame:
     return frame
 
 
+def _mask_huge_errors(frame: Frame) -> tuple[Frame, float]:
+    """Mask errors such as 1e30, which mean no data; return the whole masked share."""
+    tiles = split_into_tiles(frame.shape)
+    count, usual, largest = 0, np.inf, 0.0
+    for tile in tiles:
+        _, error, bad = frame.read(tile)
+        count += bad.sum()
+        if isinstance(error, np.ndarray) and len(valid := error[~bad]):
+            usual = min(usual, np.percentile(valid[::17], 5))
+            largest = max(largest, valid.max())
+    if largest > _HUGE_ERROR * usual:
+        mask = np.zeros(frame.shape, bool)
+        for tile in tiles:
+            mask[tile] = np.asarray(frame.read(tile).error) > _HUGE_ERROR * usual
+        frame, count = replace(frame, masks=(mask,)), mask.sum()
+    return frame, count / np.prod(frame.shape)
+
+
 def _rescale_error(frame: Frame, background: Background) -> Frame:
     """Put a relative weight map on the scale of the sky, for the choice of stars."""
     ratio = background.error_ratio
@@ -106,13 +129,21 @@ def _mask_saturated(frame: Frame, level: float, from_header: bool) -> list[np.nd
     return []
 
 
-def _find_blank(data: np.ndarray) -> np.ndarray:
-    """Find areas of exact zeros, with which mosaics are padded."""
-    zero = data == 0
-    if zero.sum() < _BLANK_WIDTH**2:
-        return np.zeros_like(zero)
-    core = ndimage.minimum_filter(zero, _BLANK_WIDTH, mode="nearest")
-    return ndimage.maximum_filter(core, _BLANK_WIDTH + 4) & zero
+def _find_fill(data: np.ndarray, *, areas: bool) -> np.ndarray:
+    """Find values that stand for no data: 1e30 and the like, and constant areas."""
+    found = np.abs(data) >= _FILL_VALUE
+    if found.any():
+        # They are data if the image's unit makes every value that large.
+        found &= np.mean(np.abs(data) < _FILL_VALUE / 1e9) > 0.01
+    rows = data[::_FLAT_WIDTH]
+    runs = ndimage.minimum_filter1d(rows == np.roll(rows, 1, axis=1), _FLAT_WIDTH - 1)
+    if areas and runs.any():
+        data = np.nan_to_num(data, nan=-np.inf)
+        flat = ndimage.minimum_filter(data, _FLAT_WIDTH) == ndimage.maximum_filter(
+            data, _FLAT_WIDTH
+        )
+        found |= ndimage.maximum_filter(flat, _FLAT_WIDTH)
+    return found
 
 
 def _mark(
