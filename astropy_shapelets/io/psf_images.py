@@ -13,7 +13,7 @@ from ..inputs.wcs import celestial_wcs, sky_jacobian
 from ..modeling.kernel import psf_pixels
 from .files import PathLike, reading
 from .header import read_number
-from .images import _read_plane
+from .images import read_plane
 from .layout import ImageHdu
 
 #: The most samples along a side of a PSF image, and the range of its oversampling.
@@ -37,7 +37,7 @@ def read_psf_image(
             f"the PSF in {path} has shape {image.hdu.shape}, above the limit of "
             f"{MAX_WIDTH} a side; cut out its middle"
         )
-    pixels = _checked_pixels(_read_plane(image, path)[:, :], path)
+    pixels = _checked_pixels(read_plane(image, path)[:, :], path)
     rate = (
         _read_oversampling(image, path, wcs) if oversampling is None else oversampling
     )

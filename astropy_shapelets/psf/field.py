@@ -127,4 +127,4 @@ class PSFField:
         radii, rings = self._rings
         light = 2 * pi * radii * np.gradient(radii) * np.abs(rings).mean(axis=1)
         beyond = np.cumsum(light[::-1])[::-1]
-        return float(radii[np.argmax(beyond < _NEGLIGIBLE_FLUX)])
+        return float(np.interp(-_NEGLIGIBLE_FLUX, light / 2 - beyond, radii))

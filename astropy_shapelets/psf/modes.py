@@ -58,7 +58,12 @@ def choose_modes(radius: float, width: int) -> Modes:
     ratio = np.repeat(ratios, sizes)
     n, m = np.concatenate([polar_indices(order) for order in orders], axis=1)
     matrix = block_diag(*map(_real_polar, orders)) / (2 * sqrt(pi) * radius * ratio)
-    start = matrix[:, n == 0] @ shares / sum(shares)
+    share = np.repeat(shares, sizes) / sum(shares)
+    start = matrix @ (share * (n == 0))
+    # Let the first quadrupoles shear and dilate the whole PSF. Were they the core's
+    # alone, it would take up the ellipticity of wings too faint to measure.
+    for column in np.flatnonzero((ratio == 1) & (n == 2)):
+        matrix[:, column] = matrix @ (share * (n == 2) * (m == m[column]))
 
     held = _core_overlaps(scales) @ matrix
     matrix = matrix[:, 3:] - matrix[:, :3] @ np.linalg.solve(held[:, :3], held[:, 3:])

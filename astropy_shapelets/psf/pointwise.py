@@ -57,7 +57,9 @@ class StarEvaluator:
 
         ``x`` and ``y`` are double precision and of one shape. The result may be shared.
         """
-        if 0 < x.size <= FEW_POINTS:
+        if x.size == 0:
+            values = np.empty(0)
+        elif x.size <= FEW_POINTS:
             values = _remembered(self, x.tobytes(), y.tobytes(), x_0, y_0)
         else:
             pieces = (
