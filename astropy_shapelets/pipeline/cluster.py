@@ -10,6 +10,8 @@ from ..errors import InputError, import_extra
 from .settings import MAX_WORKERS, check_count
 
 _CONNECT_SECONDS = 10
+# Ctrl-C reaches the workers too, and each would print a traceback before being closed.
+_IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class Runner(ExitStack):
                     scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
                     # Dask would count mapped image files as memory, and pause for ever.
                     memory_limit=0,
+                    preload=[_IGNORE_INTERRUPTS],
                     silence_logs=logging.CRITICAL,
                 )
             )

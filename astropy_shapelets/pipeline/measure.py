@@ -1,5 +1,6 @@
 """One image in, one measurement out."""
 
+import hashlib
 import time
 import warnings
 from collections.abc import Iterator
@@ -232,11 +233,16 @@ def measure_scene(
         {
             "n_stars": 0 if stars is None else stars["used"].sum(),
             "n_galaxies": _count_galaxies(table),
-            "settings": asdict(settings),
+            "settings": asdict(settings) | {"weights": _digest(estimator.weights)},
             "warnings": messages,
         }
     )
     return Measurement(table, psf, estimator, shear, messages, seconds, frame)
+
+
+def _digest(weights: np.ndarray) -> str:
+    """Return a short name for a set of weights, the same only for the same set."""
+    return hashlib.sha256(np.ascontiguousarray(weights, "<f8")).hexdigest()[:12]
 
 
 def _count_galaxies(table: QTable) -> int:

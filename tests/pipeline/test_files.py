@@ -129,6 +129,8 @@ def test_images_share_the_weights_of_the_first_good_one(
         measure_files([tmp_path / "absent.fits", *images], out, psf=psf_file, **options)
     a, b = (read_entry(out / f"{name}.shear.asdf", "estimator") for name in "ab")
     assert_array_equal(a.weights, b.weights)
+    metas = [read_result(out / f"{name}.shear.asdf").meta for name in "ab"]
+    assert metas[0]["settings"]["weights"] == metas[1]["settings"]["weights"]
     own = measure_files(images[0], tmp_path / "a.asdf", psf=psf_file, **options)
     assert_array_equal(a.weights, read_entry(own.path, "estimator").weights)
     assert measure_files(images[::-1], out, psf=psf_file, **options).measured == ()
