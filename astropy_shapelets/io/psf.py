@@ -113,7 +113,7 @@ def _choose_image(
 ) -> ImageHdu:
     if not images:
         raise InputError(
-            f"{path} holds no PSF image, PSFEx model or ePSF grid; check the file's name"
+            f"{path} holds no PSF image, PSFEx model or ePSF grid; check its name"
         )
     if hdu is not None:
         images = layout.select_hdus(images, hdu, path)
@@ -133,9 +133,9 @@ def _choose_model(
     chip: int | None,
 ) -> psf_surveys.ModelHdu:
     if hdu is not None:
-        indices = sorted({model.index for model in models})
+        indices = sorted({model.number for model in models})
         key = str(hdu).upper()
-        models = [m for m in models if key in (str(m.index), m.hdu.name)]
+        models = [m for m in models if key in (str(m.number), m.hdu.name)]
         if not models:
             raise InputError(f"{path} has no PSF in HDU {hdu}, only in {indices}")
     if models[0].kind == "sdss" and len(models) > 1:
@@ -143,7 +143,7 @@ def _choose_model(
             f"{path} holds a PSF for each band, u g r i z in HDUs 1 to 5; name one, as "
             f"in '{path}[3]'"
         )
-    return _for_chip(models, path, chip, _name_one(path, models[0].index))
+    return _for_chip(models, path, chip, _name_one(path, models[0].number))
 
 
 def _read_saved(path: PathLike, chip: int | None) -> Any:

@@ -18,7 +18,7 @@ from .layout import ImageHdu
 
 #: The most samples along a side of a PSF image, and the range of its oversampling.
 MAX_WIDTH, OVERSAMPLING_RANGE = 4096, (0.25, 100)
-# A header's pixel scale is often a nominal one, so this close to the data's is the same.
+# A header's pixel scale is often nominal, so one this close to the data's is the same.
 _SAME_SCALE = 0.03
 # The number of images in the STScI files that cover several detectors.
 _MOSAIC_SIZES = (36, 56, 90, 200)
@@ -52,9 +52,9 @@ def read_psf_image(
         add_pixel = is_optical and rate > 1
         if add_pixel and _is_tiny_tim(image):
             warnings.warn(
-                f"{path} is an optical model: the pixel response has been added, but not "
-                "charge diffusion or a drizzle kernel, so it may be too sharp; convolve "
-                "it with those for accurate shears",
+                f"{path} is an optical model: the pixel response has been added, but "
+                "not charge diffusion or a drizzle kernel, so it may be too sharp; "
+                "convolve it with those for accurate shears",
                 ShapeletsWarning,
                 stacklevel=3,
             )
@@ -122,8 +122,8 @@ def _read_oversampling(image: ImageHdu, path: PathLike, wcs: Any) -> float:
         cards = image.hdu.header.cards
         if any(c.keyword == "COMMENT" and "subsampled" in c.value for c in cards):
             raise InputError(
-                f"{path} is subsampled, at {step} arcsec, and the data's pixel scale is "
-                "not known; give oversampling (--psf-oversampling) or wcs"
+                f"{path} is subsampled, at {step} arcsec, and the data's pixel scale "
+                "is not known; give oversampling (--psf-oversampling) or wcs"
             )
     return 1.0 if stated is None else stated
 

@@ -27,7 +27,7 @@ class ModelHdu(NamedTuple):
     """One model in a file: its kind, its HDU and its row there."""
 
     kind: str
-    index: int
+    number: int
     hdu: Any
     row: int
 

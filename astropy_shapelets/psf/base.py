@@ -104,7 +104,7 @@ def pack_components(
     scales = np.array(betas, dtype=float, ndmin=1)
     squares = [np.asarray(square, dtype=float) for square in coefficients]
     if not (len(scales) and np.all((scales > 0) & (scales < inf))):
-        raise InputError(f"betas must be positive numbers of pixels, not {betas}")
+        raise InputError(f"betas must be positive numbers of pixels, not {betas!r}")
     shapes = [square.shape for square in squares]
     if len(shapes) != len(scales) or any(
         len(s) != ndim or s[-1] != s[-2] or s[:-2] != shapes[0][:-2] for s in shapes

@@ -22,7 +22,7 @@ from .varying import VaryingShapeletPSF
 __all__ = ["build_psf"]
 
 #: The most stars in the fit, and the most that are reserved.
-MAX_STARS = 250
+MAX_STARS = 200
 _MAX_PIXELS = 1_500_000
 _FEW_STARS = 10
 # A stamp's half-width in units of the stars' radius: about 5.5 FWHM.
@@ -133,7 +133,7 @@ def build_psf(
 def _share_out(
     rows: np.ndarray, reserve: float, limit: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Reserve stars evenly from bright to faint, and drop the faintest beyond a limit."""
+    """Reserve stars evenly in brightness, and drop the faintest beyond a limit."""
     reserved = np.diff(np.floor(reserve * np.arange(len(rows) + 1) + 0.49)) > 0
     kept = np.cumsum(~reserved) <= limit
     return rows[kept], reserved[kept]

@@ -7,10 +7,17 @@ import numpy as np
 
 from ..inputs.catalog import Sources
 from ..inputs.image import Frame
-from .stamps import Shapes, Stamps, masked_median, measure_shapes, read_stamps
+from .stamps import (
+    Shapes,
+    Stamps,
+    border_level,
+    masked_median,
+    measure_shapes,
+    read_stamps,
+)
 
 #: The most sources that are read, and the most, by S/N, that are measured.
-MAX_READ, MAX_MEASURED = 20_000, 3_000
+MAX_READ, MAX_MEASURED = 20_000, 2_000
 # A source is measured on the first of these half-widths that is ample for it.
 _HALF_WIDTHS = (9, 20, 44)
 _AMPLE = 3.3
@@ -90,7 +97,7 @@ def _measure_sky(frame: Frame, pixel: np.ndarray, signal: float) -> tuple[float,
     data, weight = (
         plane.reshape(count, side, _SKY_BLOCK, side, _SKY_BLOCK) for plane in stamps
     )
-    good = (weight > 0).all(axis=(2, 4))
+    good = weight.min(axis=(2, 4)) > 0
     good[:, 4:-4, 4:-4] = False
     means, good = data.mean(axis=(2, 4)).reshape(count, -1), good.reshape(count, -1)
     least = 1.0 if frame.noise is not None else max(1e-7 * signal, 1e-300)
@@ -108,12 +115,13 @@ def _measure_on_ample_stamps(
 ) -> Shapes:
     """Measure every source, and again on larger stamps those that need it."""
     pixel, rows = _nearest_pixel(position), np.arange(len(position))
-    shapes = None
+    shapes, sky = None, np.array(level)
     for half in _HALF_WIDTHS:
         if shapes is not None:
             stamps = read_stamps(frame, pixel[rows], half)
+            sky = border_level(stamps)[:, None, None]
         corner = pixel[rows] - half
-        clean = Stamps(stamps.data - level * (stamps.weight > 0), stamps.weight)
+        clean = Stamps(stamps.data - sky * (stamps.weight > 0), stamps.weight)
         new = measure_shapes(clean, position[rows] - corner, half / 6)
         new = new._replace(center=new.center + corner)
         shapes = new if shapes is None else shapes
@@ -121,7 +129,7 @@ def _measure_on_ample_stamps(
             column[rows] = values
         large = ~(new.radius < half / _AMPLE) & (new.snr > 0)
         # Where nearly all are large the stars may be too. Otherwise they are galaxies.
-        budget = len(rows) if large.mean() > 0.8 else len(rows) // 10 + 30
+        budget = len(rows) if large.mean() > 0.8 else len(rows) // 20 + 30
         rows = rows[large][: min(budget, 12_000 // half)]
         if not len(rows):
             break
@@ -149,7 +157,8 @@ def _examine_tops(
     highest = np.nan_to_num(top, nan=-np.inf).argmax(axis=1)
     source, (row, column) = np.arange(len(top)), np.add(np.divmod(highest, side), first)
     peak = values[source, row, column]
-    beside = values[source, row + [[0], [0], [-1], [1]], column + [[-1], [1], [0], [0]]]
+    steps = np.array([[0], [0], [-1], [1]])
+    beside = values[source, row + steps, column + steps[::-1]]
     brink = np.fmin(np.fmin.reduce(beside) / np.where(peak > 0, peak, np.nan), 1)
     # Up to four pixels are level when a star falls on their common corner.
     allowed = 4 + np.fmin(0.25 * shapes.radius**2, 20)

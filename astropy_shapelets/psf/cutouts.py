@@ -1,5 +1,6 @@
 """Fit a PSF to stamps that the caller has cut out."""
 
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def fit_cutouts(
     if not len(rows):
         raise InputError(
             f"too few stars: none of the {len(reason)} stamps holds an unmasked source "
-            f"with S/N above {_MIN_SNR:g} near its middle; check the stamps and the mask"
+            f"with S/N above {_MIN_SNR:g} near its middle; check them and the mask"
         )
     reserved = np.zeros(len(rows), bool)
     fit = fit_stars(
@@ -60,7 +61,7 @@ def fit_cutouts(
 
 
 def _checked_positions(x: ArrayLike, y: ArrayLike, stamps: Any) -> np.ndarray:
-    count = len(stamps) if np.iterable(stamps) else 0
+    count = length_hint(stamps)
     if not count:
         raise InputError("too few stars: there are no stamps; pass at least one")
     shapes = {np.shape(stamp) for stamp in stamps}

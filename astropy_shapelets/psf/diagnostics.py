@@ -80,7 +80,7 @@ class PSFDiagnostics:
         min_sep = max_sep / 30 if min_sep is None else min_sep
         if not (0 < min_sep < max_sep < np.inf and n_bins in range(1, _MAX_BINS + 1)):
             raise InputError(
-                f"the bins need 0 < min_sep < max_sep and n_bins from 1 to {_MAX_BINS}, "
+                f"bins need 0 < min_sep < max_sep and n_bins from 1 to {_MAX_BINS}, "
                 f"not {min_sep}, {max_sep} and {n_bins}"
             )
         g, dg = (

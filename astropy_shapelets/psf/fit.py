@@ -15,18 +15,20 @@ from ..errors import InputError, ShapeletsWarning
 from .equations import DrawnStars, Equations
 from .field import PSFField
 from .modes import choose_modes
-from .outliers import CORE, find_intruders, measure_scatter
+from .outliers import CORE, find_intruders, measure_scatter, noise_sample
 from .polynomial import MAX_DEGREE, Bounds, monomials, orthonormal_terms
 from .shrinkage import Solver
 from .stamps import Shapes, Stamps, border_level, masked_median, measure_shapes
 
 #: Below this FWHM, in pixels, stars count as undersampled.
 MIN_FWHM = 2.0
-_AUTOMATIC_DEGREE = 4
-_STARS_PER_TERM = 2.5
+# The stars needed before each degree, from 1, may be chosen.
+_STARS_FOR_DEGREE = (7, 15, 35, 70)
 # No star counts for more than one with this S/N, unless a fifth of them would.
 _ENOUGH_SNR = 1000.0
 _BEST_SNR = 1e5
+# A star is blended if neighbours' masks cover more than this share of its core's rim.
+_MAX_COVERED = 0.4
 
 
 class _Pass(NamedTuple):
@@ -116,8 +118,7 @@ def fit_stars(
 def _highest_degree(degree: int | None, position: np.ndarray, bounds: Bounds) -> int:
     count = len(position)
     if degree is None:
-        allowed = range(1, _AUTOMATIC_DEGREE + 1)
-        return sum(count >= _STARS_PER_TERM * n_coefficients(d) for d in allowed)
+        return sum(count >= needed for needed in _STARS_FOR_DEGREE)
     degree = checked_order(degree, MAX_DEGREE, "degree")
     if count < n_coefficients(degree):
         raise InputError(
@@ -148,7 +149,8 @@ class _Fitter:
         self.radius = float(np.median(shapes.radius[~reserved]))
         self.modes = choose_modes(self.radius, min(weight.shape[1:]))
         self.constant, self.varying = Solver(self.modes, 0), Solver(self.modes, degree)
-        self.terms = monomials(*position.T, degree, bounds) @ orthonormal_terms(degree)
+        x, y = position.T
+        self.terms = monomials(x, y, degree, bounds) @ orthonormal_terms(degree)
         self.departure = np.zeros((1, self.modes.scales.size))
         self.flux, self.center = shapes.flux / self.unit, shapes.center.copy()
         self.background = sky * border_level(self.stamps)
@@ -158,46 +160,41 @@ class _Fitter:
 
     def improve(self, step: _Pass) -> None:
         """Mask, weigh and clip the stars, and solve the linearised fit."""
-        drawn, model, residuals = self._draw()
+        drawn, model, left = self._draw()
         if step.tolerance is not None:
-            self._mask_intruders(residuals, model, step.tolerance)
-        residuals = Stamps(residuals, self.weight)
+            self._mask_intruders(left, model, step.tolerance)
+        residuals = Stamps(left, self.weight)
         matrix = None if step.new_matrix else self.matrix
         equations = drawn.equations(residuals, self.flux, self.noise, self.sky, matrix)
         self.matrix = equations.matrix
         floor = self._least_noise(residuals, equations.snr)
-        before = self._local(self.departure)
-        target = equations.vector + _apply(equations.matrix, before)
         if not self.noise.any():
             self.noise = floor + (equations.snr / 100) ** 2
         weights = self._weigh(equations.snr)
+        before = self._local(self.departure)
         solver = self.varying if step.varying else self.constant
         self.departure = solver.solve(
             equations.matrix,
-            target,
+            equations.vector + _apply(equations.matrix, before),
             weights,
             self.terms,
             steps=step.tuning,
             choose_degree=step.choose_degree,
         )
-        self.terms = self.terms[:, : len(self.departure) if step.varying else None]
-        after = self._local(self.departure)
-        self._move_stars(equations, after - before)
-        moved = np.einsum(
-            "s,sk,sk", weights, after - before, _apply(self.matrix, after - before)
-        )
+        change = self._local(self.departure) - before
+        explained = _apply(equations.matrix, change)
         worth = weights * equations.snr**2
-        self.settled = bool(
-            moved < max(_SETTLED_CHI2, _SETTLED_CHANGE**2 * worth.sum())
-        )
+        limit = max(_SETTLED_CHI2, _SETTLED_CHANGE**2 * worth.sum())
+        self.settled = bool(np.sum(weights @ (change * explained)) < limit)
+        self._move_stars(equations, change)
         if step.tolerance is not None:
-            misfit = target - _apply(equations.matrix, after)
-            kept = self._kept_variance(worth, equations.snr**2 / self.noise)
+            kept = self._kept_variance(solver, worth, equations.snr**2 / self.noise)
+            misfit = equations.vector - explained
             scatter = measure_scatter(equations, misfit, kept, weights > 0, floor)
             # A constant PSF leaves the changes across the field in the scatter.
             self.noise = scatter.noise if step.varying else self.noise
-            outlier = scatter.excess > (1 if step.varying else 3)
-            self.outlier = _at_most_half(outlier, self.reserved | self.blended)
+            excess = scatter.excess / (1 if step.varying else 3)
+            self.outlier = _worst(excess, self.reserved | self.blended)
 
     def result(self) -> StarFit:
         """Return the PSF, and compare it with each star."""
@@ -234,13 +231,15 @@ class _Fitter:
         whole = Stamps(residuals, self.stamps.weight)
         mask = find_intruders(whole, model, offsets, self.radius, tolerance)
         self.weight = self.stamps.weight * ~mask
-        near = dx[:, None] ** 2 + dy[..., None] ** 2 < (1.3 * CORE * self.radius) ** 2
-        covered = np.sum(mask & near, axis=(1, 2)) / near.sum(axis=(1, 2))
-        self.blended = _at_most_half(covered > 0.1, self.reserved)
+        distance = np.hypot(dx[:, None], dy[..., None]) / (CORE * self.radius)
+        rim = (distance > 1) & (distance < 1.3)
+        covered = np.sum(mask & rim, axis=(1, 2)) / rim.sum(axis=(1, 2)).clip(1)
+        self.blended = _worst(covered / _MAX_COVERED, self.reserved)
 
     def _least_noise(self, residuals: Stamps, snr: np.ndarray) -> float:
         """Return the variance of single pixels, in the cleanest stamps."""
-        squares = (residuals.data**2 * residuals.weight).reshape(len(snr), -1)
+        data, weight = residuals.take(noise_sample(len(snr)))
+        squares = (data**2 * weight).reshape(len(data), -1)
         typical = masked_median(squares, squares > 0) / 0.455
         return float(max(np.quantile(typical, 0.25), (snr.max() / _BEST_SNR) ** 2))
 
@@ -250,13 +249,15 @@ class _Fitter:
         cap = max(_ENOUGH_SNR**2, np.quantile(worth[used], 0.8, method="lower"))
         return used / self.noise / np.maximum(worth / cap, 1)
 
-    def _kept_variance(self, worth: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """Return the variance of each star's residual over that of its noise.
+    def _kept_variance(
+        self, solver: Solver, worth: np.ndarray, own: np.ndarray
+    ) -> np.ndarray:
+        """Return the variance of each star's residual ellipticity over its noise's.
 
         The polynomial follows the stars in the fit, and adds its errors to the others'.
         """
-        terms = self.terms[:, : len(self.departure)]
-        covariance = np.linalg.pinv((terms.T * worth) @ terms, 1e-8, hermitian=True)
+        terms = self.terms[:, : len(self.departure)] * solver.shear_freedom()
+        covariance = np.linalg.inv((terms.T * worth) @ terms + np.eye(terms.shape[1]))
         variance = np.einsum("si,ij,sj->s", terms, covariance, terms)
         return np.where(worth > 0, 1 - worth * variance, 1 + own * variance).clip(
             0.1, 4
@@ -264,7 +265,9 @@ class _Fitter:
 
     def _move_stars(self, equations: Equations, change: np.ndarray) -> None:
         step = equations.own_step - _apply(equations.own_response, change)
-        self.flux = (self.flux + step[:, 0]).clip(self.flux / 2, self.flux * 2)
+        growth = (1 + step[:, 0] / self.flux).clip(0.5, 2)
+        self.flux = self.flux * growth
+        equations.matrix[...] *= np.square(growth)[:, None, None]
         reach = self.radius / 2
         self.center += (step[:, 1:3] / self.flux[:, None]).clip(-reach, reach)
         if self.sky:
@@ -275,6 +278,6 @@ def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _at_most_half(rejected: np.ndarray, absent: np.ndarray) -> np.ndarray:
-    """Reject none if most would go: then the fault is the model's, not the stars'."""
-    return rejected & (rejected[~absent].mean() <= 0.5)
+def _worst(excess: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    """Mark values above 1, but no more than half of the stars that are still there."""
+    return excess > max(1.0, float(np.median(excess[~absent])))

@@ -23,7 +23,7 @@ _SNR_STEPS = MIN_SNR * 2.0 ** np.arange(0, 4.5, 0.5)
 _CORE, _MEMBER, _CHANCE = 2.5, 4.0, 0.4
 # The smallest galaxies of a field spread over at least this much (log radius, g1, g2).
 _GALAXY_VOLUME = 0.4 * 0.2 * 0.2
-_COINCIDENCE = 0.3
+_COINCIDENCE = 0.5
 _MAX_SEEDS, _MAX_COMPARED = 8, 600
 _CHANGE_ACROSS_FIELD = 0.1
 # A few stars with a PSF that changes a lot are found only by starting this loosely.
@@ -31,7 +31,7 @@ _WIDE_START = 0.1
 
 
 class Locus(NamedTuple):
-    """Which sources are stars, the stars' radius at each source, and their least S/N."""
+    """Which sources are stars, their radius at each source, and their least S/N."""
 
     member: np.ndarray
     radius: np.ndarray
@@ -59,21 +59,30 @@ def find_locus(shapes: Shapes, brink: np.ndarray, usable: np.ndarray) -> Locus |
     if eligible.sum() < MIN_STARS:
         return None
     space = _Space(shapes, brink, eligible)
-    found = []
+    found: list[Locus] = []
     seeds = space.seeds()
     starts = [(seed, 0.0) for seed in seeds] + [(s, _WIDE_START) for s in seeds[:2]]
     for seed, slack in starts:
+        radius = np.exp(space.points[seed, 0])
+        if any(radius > 1.3 * _place(locus) for locus in found):
+            continue
         trial = space.grow(seed, slack)
         snr = space.proven_above(trial)
         if snr is not None and space.is_optical(trial.distance < _CORE):
             found.append(space.locus(trial, snr))
-    if not found:
-        return None
-    radii = np.array([np.median(locus.radius[locus.member]) for locus in found])
-    # Cosmic rays can look alike too, so a very sharp locus is the last resort.
-    rank = np.where(radii < 0.75, 1e3, 1) * radii
-    rivals = np.flatnonzero(rank < 1.15 * rank.min())
-    return max((found[i] for i in rivals), key=lambda locus: locus.member.sum())
+    rivals = [
+        locus for locus in found if _place(locus) < 1.15 * min(map(_place, found))
+    ]
+    return max(rivals, key=lambda locus: locus.member.sum(), default=None)
+
+
+def _rank(radius: float) -> float:
+    """Put small loci first, but very sharp ones last: cosmic rays can look alike."""
+    return radius if radius > 0.75 else 1e3 * radius
+
+
+def _place(locus: Locus) -> float:
+    return _rank(float(np.median(locus.radius[locus.member])))
 
 
 class _Space:
@@ -98,7 +107,7 @@ class _Space:
         score = (2 * (squared < _CORE**2) - 0.5 * (squared < 4 * _CORE**2)) @ precise
         smaller = points[:, 0] < points[:, :1] - 0.1
         score /= 1 + 0.2 * np.sqrt(smaller @ precise)
-        seeds = []
+        seeds: list[int] = []
         while len(seeds) < _MAX_SEEDS and (score > 0).any():
             best = int(score.argmax())
             if self.is_optical(rows[squared[best] < _CORE**2]):
@@ -183,7 +192,7 @@ class _Space:
                 continue
             if bdtrc(core - 1, near, _CHANCE) < 3e-4:
                 return float(snr)
-            # A handful must be the smallest sources there are, and too alike for chance.
+            # A handful must be the smallest sources of all, and too alike for chance.
             if beneath.sum() <= core // 4 and self._is_no_coincidence(trial, bright):
                 return float(snr)
         return None

@@ -78,8 +78,15 @@ def _separations(count: int) -> np.ndarray:
     return np.abs(np.arange(count) - np.arange(count)[:, None])
 
 
+def noise_sample(count: int) -> np.ndarray:
+    """Return enough of the stamps to measure the noise on."""
+    return np.arange(0, count, count // 40 + 1)
+
+
 def _typical_size(values: np.ndarray, where: np.ndarray) -> float:
     """Return the noise in some values, from the faint end of their distribution."""
+    some = noise_sample(len(values))
+    values, where = values[some], where[some]
     if not where.any():
         return np.inf
     return float(np.quantile(np.abs(values[where]), 0.25) / 0.3186)
@@ -105,7 +112,7 @@ def measure_scatter(
     misfit : `~numpy.ndarray`
         What is left of ``equations.vector`` after the fit.
     kept : `~numpy.ndarray`
-        The variance of each star's residual over that of its noise.
+        The variance of each star's residual ellipticity over that of its noise.
     used : `~numpy.ndarray`
         Which stars were fitted.
     floor : float
@@ -116,7 +123,7 @@ def measure_scatter(
         inverse = np.linalg.pinv(equations.matrix[:, part, part], 1e-6, hermitian=True)
         total = np.einsum("si,sij,sj->s", misfit[:, part], inverse, misfit[:, part])
         dof = part.stop - part.start
-        chi2.append(total / dof / kept)
+        chi2.append(total / (dof + 3 * (kept - 1)))
         trends.append(_fit_trend(equations.snr, chi2[-1], used, dof, floor))
     noise = np.maximum(*trends)
     allowed = noise + (_HARMLESS * equations.snr) ** 2
@@ -130,10 +137,12 @@ def _fit_trend(
     from scipy.optimize import nnls
 
     terms = (snr / np.median(snr[used]))[:, None] ** np.arange(3)
-    trend = np.full(len(snr), max(np.median(chi2[used]), floor))
-    trend *= (1 + terms[:, 2]) / 2
-    for _ in range(8):
-        ratio = (chi2 / trend)[used].clip(max=1 + 2.5 * np.sqrt(2 / dof))
-        trend = terms @ nnls(terms[used] / trend[used, None], ratio)[0]
-        trend = trend.clip(floor)
+    typical, highest = (1 - 2 / (9 * dof)) ** 3, 1 + 4 * np.sqrt(2 / dof)
+    trend = 1 + terms[:, 2]
+    for _ in range(6):
+        # The median sets the level, so that many outliers cannot drag it up.
+        trend = (trend * np.median((chi2 / trend)[used]) / typical).clip(floor)
+        rows = used & (chi2 < highest * trend)
+        fitted = nnls(terms[rows] / trend[rows, None], (chi2 / trend)[rows])[0]
+        trend = (terms @ fitted).clip(floor)
     return trend

@@ -42,7 +42,7 @@ class StarEvaluator:
             )
         )
         flux = coefficients @ scales.flux_weights
-        # There is a table for each axis along which the polynomial may be held constant.
+        # Far from the field the polynomial is held constant along one axis or both.
         self._tables = {}
         for free in np.ndindex(2, 2):
             slopes = derivative_matrices(degree, bounds) * np.reshape(free, (2, 1, 1))

@@ -1,7 +1,7 @@
 """Shapelet bases at several scales, used together as one."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -49,10 +49,7 @@ class Scales:
     def gradients(self) -> np.ndarray:
         """Matrices from a vector to its x and y derivatives, which are `raised`."""
         blocks = [
-            [
-                matrix.toarray()[:, : n_coefficients(n)]
-                for matrix in gradient_matrices(n + 1, beta)
-            ]
+            _unit_gradients(n) / beta
             for beta, n in zip(self.betas, self.orders, strict=True)
         ]
         return np.stack([block_diag(*along) for along in zip(*blocks, strict=True)])
@@ -97,3 +94,9 @@ class Scales:
             [fourier_basis_1d(k, n, beta) for beta, n in pairs] for k in (kx, ky)
         )
         return self.combine(vectors, along_x, along_y)
+
+
+@cache
+def _unit_gradients(n_max: int) -> np.ndarray:
+    matrices = [matrix.toarray() for matrix in gradient_matrices(n_max + 1)]
+    return np.array(matrices)[..., : n_coefficients(n_max)]

@@ -16,8 +16,9 @@ from .modes import Modes
 _VARYING_ORDER = (np.inf, 6, 4, 2, 2, 2, 2)
 # The prior variance of the flux in each Gaussian, and of the PSF's mean quadrupoles.
 _LOOSE = 0.05
-# A higher degree must raise the log of the evidence by this much.
-_DECISIVE = 2.0
+# A higher degree must raise the log of the evidence by this much; tuning the prior
+# gains about half of it by chance.
+_DECISIVE = 4.0
 
 
 class Solver:
@@ -39,6 +40,15 @@ class Solver:
         self._degree = degrees[self._term]
         self._features, self._usual, self._spread, self._loose = self._describe()
         self._slopes = self._usual.copy()
+
+    def _sigma(self) -> np.ndarray:
+        """Return the prior standard deviation of each amplitude."""
+        log_variance = (self._features @ self._slopes).clip(-60, 0)
+        return np.where(self._loose, _LOOSE**0.5, np.exp(log_variance / 2))
+
+    def shear_freedom(self) -> np.ndarray:
+        """Return each term's prior standard deviation for the first mode, a shear."""
+        return self._sigma()[self._mode == 0]
 
     def _describe(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the features, their slopes' usual values and spread, and a mask."""
@@ -93,8 +103,7 @@ class Solver:
         """
         matrix, vector = self._assemble(matrices, vectors, weights, terms)
         for step in range(steps + 1):
-            log_variance = (self._features @ self._slopes).clip(-60, 0)
-            sigma = np.where(self._loose, _LOOSE**0.5, np.exp(log_variance / 2))
+            sigma = self._sigma()
             whitened = matrix * np.outer(sigma, sigma)
             whitened.flat[:: len(sigma) + 1] = 1 + (1 + 1e-11) * whitened.diagonal()
             lower = cholesky(whitened, lower=True, check_finite=False)
@@ -117,14 +126,34 @@ class Solver:
         weights: np.ndarray,
         terms: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Sum the stars' equations, by degree since higher ones have fewer modes."""
         basis, term, mode = self._modes.matrix, self._term, self._mode
-        first, second = np.triu_indices(terms.shape[1])
-        pair = np.empty((terms.shape[1],) * 2, int)
-        pair[first, second] = pair[second, first] = np.arange(len(first))
+        terms = terms[:, : term[-1] + 1]
         weighted = terms * weights[:, None]
-        sums = np.tensordot(weighted[:, first] * terms[:, second], matrices, (0, 0))
-        sums = basis.T @ sums @ basis
-        matrix = sums[pair[term[:, None], term], mode[:, None], mode]
+        matrix = np.zeros((len(term), len(term)))
+        for degree in range(self._degree[-1] + 1):
+            rows = np.flatnonzero(self._degree == degree)
+            first, start = term[rows[0]], rows[0]
+            active, place = np.unique(mode[start:], return_inverse=True)
+            needed = np.flatnonzero(basis[:, active].any(axis=1))
+            flat = matrices.reshape(len(terms), -1)
+            if len(needed) < len(basis):
+                flat = flat.take(
+                    (needed[:, None] * len(basis) + needed).ravel(), axis=1
+                )
+            pairs = (
+                weighted[:, first : first + degree + 1, None] * terms[:, None, first:]
+            )
+            sums = np.tensordot(pairs, flat, (0, 0))
+            part = basis[needed[:, None], active]
+            sums = part.T @ sums.reshape(*pairs.shape[1:], len(needed), -1) @ part
+            matrix[rows, start:] = sums[
+                term[rows, None] - first,
+                term[start:] - first,
+                place[: len(rows), None],
+                place,
+            ]
+        matrix = np.triu(matrix) + np.triu(matrix, 1).T
         return matrix, (weighted.T @ vectors @ basis)[term, mode]
 
     def _improve_prior(self, inverse: np.ndarray, solution: np.ndarray) -> None:

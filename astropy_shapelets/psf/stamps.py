@@ -129,7 +129,7 @@ def measure_shapes(
 def _moments(
     data: np.ndarray, offsets: tuple[np.ndarray, np.ndarray], variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the weighted sum, the centroid, and the moments ``xx, yy, xy`` about it."""
+    """Return the weighted sum, the centroid, and ``xx, yy, xy`` about it."""
     powers = []
     for offset in offsets:
         weight = np.exp(-0.5 * offset**2 / variance[:, None])
@@ -176,6 +176,8 @@ def _fill_holes(
 ) -> np.ndarray:
     """Refill bad pixels, and return the change as a share of each weighted sum."""
     star, row, column = holes
+    if not len(star):
+        return np.zeros(len(data))
     a, b = _axes(covariance)
     sound = (b > 0.3) & (total > 0)
     xx, yy, xy = np.where(sound[:, None], covariance, [1, 1, 0])[star].T

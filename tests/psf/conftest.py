@@ -38,7 +38,7 @@ class Sky:
         return image.array
 
     def errors(self, psf, x, y):
-        """Return the model's errors in relative size, g1 and g2, by GalSim's moments."""
+        """Return the errors in relative size, g1 and g2, by GalSim's moments."""
         rows, columns = np.mgrid[-20:21, -20:21]
         found, true = (
             galsim.Image(image).FindAdaptiveMom()

@@ -58,7 +58,7 @@ def test_masks_neighbours_backgrounds_and_impostors(sky, star_stamps):
 
 
 def test_faint_stars_do_not_sharpen_the_psf(make_sky):
-    """Centring each star on its own noise would give a size 1 / 12**2 = 0.7% too small."""
+    """Centring each star on its own noise would lose 1 / 12**2 = 0.7% in size."""
     sky, rng = make_sky(variation=0), np.random.default_rng(3)
     star = sky.stamp(0, 0, size=21)
     stamps = np.repeat([12 * star / np.linalg.norm(star)], 300, axis=0)
