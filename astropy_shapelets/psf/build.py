@@ -5,6 +5,7 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+from astropy.table import QTable
 
 from ..core.indexing import checked_order
 from ..errors import InputError, ShapeletsWarning
@@ -24,7 +25,7 @@ __all__ = ["build_psf"]
 #: The most stars in the fit, and the most that are reserved.
 MAX_STARS = 200
 _MAX_PIXELS = 1_500_000
-_FEW_STARS = 10
+_FEW_STARS, _POOR_FIT = 10, 0.02
 # A stamp's half-width in units of the stars' radius: about 5.5 FWHM.
 _STAMP_RADII = 11.5
 
@@ -82,7 +83,8 @@ def build_psf(
     Warns
     -----
     ShapeletsWarning
-        If there are fewer than ten stars, or their FWHM is under 2 pixels.
+        If there are fewer than ten stars, their FWHM is under 2 pixels, or the model
+        fits them poorly.
     """
     if degree is not None:
         checked_order(degree, MAX_DEGREE, "degree")
@@ -120,14 +122,26 @@ def build_psf(
         sources.label[candidates.row], shapes.center, shapes, reason
     )
     record_fit(table, rows, fit, reserved)
-    if (count := table["used"].sum()) < _FEW_STARS:
-        warnings.warn(
-            f"the PSF rests on only {count} stars, so it is noisy and may miss changes "
-            "across the field; supply a PSF, or use a larger image",
-            ShapeletsWarning,
-            stacklevel=2,
-        )
+    _warn_of_doubts(table[table["used"]], degree)
     return VaryingShapeletPSF._from_fit(fit.field, table[np.argsort(candidates.row)])
+
+
+def _warn_of_doubts(used: QTable, degree: int | None) -> None:
+    residuals = np.abs(used["radius"] / used["model_radius"] - 1) - 2 / used["snr"]
+    if len(used) < _FEW_STARS:
+        doubt = (
+            f"the PSF rests on only {len(used)} stars, so it is noisy and may miss "
+            "changes across the field; supply a PSF, or use a larger image"
+        )
+    elif degree is None and np.mean(residuals > _POOR_FIT) > 1 / 3:
+        doubt = (
+            "a third or more of the stars differ in size from the PSF by over "
+            f"{_POOR_FIT:.0%}, so it is not smooth or they are not all stars; measure "
+            "each chip of a mosaic on its own, or supply a PSF"
+        )
+    else:
+        return
+    warnings.warn(doubt, ShapeletsWarning, stacklevel=3)
 
 
 def _share_out(

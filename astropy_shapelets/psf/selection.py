@@ -4,7 +4,8 @@ import numpy as np
 
 from ..errors import InputError
 from .candidates import Candidates
-from .locus import MIN_RADIUS, MIN_SNR, MIN_STARS, find_locus
+from .growth import MIN_STARS
+from .locus import MIN_RADIUS, MIN_SNR, find_locus
 
 _MAX_MISSING = 0.35
 # Detectors leave their linear range before they saturate.

@@ -122,6 +122,27 @@ def test_a_few_stars_give_a_warning(make_sky, scene):
     assert worst(sky, psf) < 3e-3
 
 
+def test_sizes_that_no_polynomial_follows_give_a_warning(make_sky, scene):
+    data = scene.noise.copy()
+    for first, fwhm in enumerate((3.4, 3.65)):
+        data += make_sky(fwhm, 0).draw(scene.places[first:80:2], np.full(40, 1e4))
+    with pytest.warns(ShapeletsWarning, match="differ in size"):
+        build_psf(data)
+
+
+def test_small_galaxies_do_not_hide_or_join_a_few_stars(make_sky, scene):
+    sky, rng = make_sky(2.4, 0.3), np.random.default_rng(7)
+    shapes = [
+        galsim.Exponential(half_light_radius=radius).shear(g1=g1, g2=g2)
+        for radius, g1, g2 in rng.uniform([0.6, -0.3, -0.3], [1.5, 0.3, 0.3], (88, 3))
+    ]
+    data = scene.noise + sky.draw(scene.places[:12], np.geomspace(500, 1e4, 12))
+    data += sky.draw(scene.places[12:], rng.uniform(120, 400, 88), shapes)
+    psf = build_psf(data, scene.places)
+    assert np.sum(psf.stars["used"][:12]) >= 11
+    assert worst(sky, psf) < 0.01
+
+
 def test_work_is_capped_and_the_image_never_copied(scene, monkeypatch):
     sizes, read = [], Frame.read
 
