@@ -22,8 +22,10 @@ _SHARPER_THAN_PSF = (-1.4, -0.6)
 _STAR_SIZE, _STAR_SNR = (0.02, 0.12), (30.0, 90.0)
 # The determinant of the peak's curvature: 4 for a point, 0 where two peaks merge.
 _CURVATURE = (0.1, 0.9)
+# The response grows as lopsidedness over curvature, so a lopsided peak needs more.
+_LOPSIDED = 3.0
 # High orders beyond what a galaxy and noise can supply come from a bright neighbour.
-_CROWDING = (1.0, 3.0)
+_CROWDING = (0.3, 2.5)
 
 
 class Terms(NamedTuple):
@@ -42,7 +44,10 @@ class Selection:
 
 
 class Selected(NamedTuple):
-    """The gate at each peak, and what it is made of; ``modes`` are ``f_n2 / f_00``."""
+    """The gate at each peak, and what it is made of.
+
+    ``modes`` are the complex variables over ``f_00``, and ``power`` their squared moduli.
+    """
 
     gate: Jet
     snr: Jet
@@ -58,28 +63,31 @@ def select(variables: Jet, sigma: np.ndarray, selection: Selection) -> Selected:
     snr = variables[0] * (1 / sigma[0])
     size = ratios[0] + 1.0
     modes = ratios[1:].reshape(-1, 2)
-    squares = modes * modes
-    power = squares.sum(1)
-    flatness = size + -2.0
+    power = (modes * modes).sum(1)
 
     gate = snr.step(selection.snr_min, 2 * selection.snr_min)
-    gate *= (flatness * flatness + power[0] * -2.0).step(*_CURVATURE)
     gate *= size.step(*_SHARPER_THAN_PSF)
     gate *= snr.step(*_STAR_SNR) * size.step(*_STAR_SIZE[::-1]) * -1.0 + 1.0
     if selection.size_min is not None:
         gate *= size.step(selection.size_min, 2 * selection.size_min)
+    flatness = size + -2.0
+    curvature = flatness * flatness + power[0] * -2.0
     if len(power.value) > 1:
+        curvature *= (power[-1] * _LOPSIDED + 1.0).reciprocal()
         variance = (sigma[4::2] ** 2 + sigma[5::2] ** 2) / sigma[0] ** 2
         crowding = (power[1:] * (1 / (0.5 + variance / 25))).sum()
         gate *= crowding.step(*_CROWDING[::-1])
-        lopsided = modes[-1]
-        squared = [
-            squares[-1].mix(np.array([[1, -1]])),
-            lopsided[:1] * lopsided[1] * 2.0,
-        ]
-        discounted = modes[:1] * power[-1]
-        modes = Jet.join([modes[:-1], Jet.join(squared)[None], discounted])
-    return Selected(gate, snr, size, modes, power)
+    return Selected(gate * curvature.step(*_CURVATURE), snr, size, modes, power)
+
+
+def _spin_two(modes: Jet, power: Jet) -> Jet:
+    """Replace the lopsidedness, if it is among the modes, by two spin-2 products."""
+    if len(power.value) == 1:
+        return modes
+    lopsided = modes[-1]
+    real = (lopsided * lopsided).mix(np.array([[1, -1]]))
+    squared = Jet.join([real, lopsided[:1] * lopsided[1] * 2.0])
+    return Jet.join([modes[:-1], squared[None], modes[:1] * power[-1]])
 
 
 class Features:
@@ -96,7 +104,8 @@ class Features:
     """
 
     def __init__(self, variables: Jet, sigma: np.ndarray, selection: Selection) -> None:
-        gate, snr, size, self._modes, power = select(variables, sigma, selection)
+        gate, snr, size, modes, power = select(variables, sigma, selection)
+        self._modes = _spin_two(modes, power)
         self.size = size.value
         self._faintness = ((snr + 10.0).reciprocal() * 15.0).bernstein(BINS[0] - 1)
         self._size = size.logistic(0.5, 0.3).bernstein(BINS[1] - 1) * gate
