@@ -255,12 +255,9 @@ def _compare(kind, found):
     """Print each code's bias, and its variance per image against AnaCal's best."""
 
     def moments(name):
-        return np.array(
-            [
-                s.mean((0, 1)).reshape(3, 2).mean(1)[1:].tolist() + [1]
-                for s, _, _ in found[name]
-            ]
-        )  # noqa: RUF005
+        """Return each scene's mean response, mean sum of squares, and 1."""
+        means = [straight.mean((0, 1)) for straight, _, _ in found[name]]
+        return np.array([[mean[2:4].mean(), mean[4:].mean(), 1] for mean in means])
 
     def variance(total):
         return total[..., 1] * total[..., 2] / total[..., 0] ** 2

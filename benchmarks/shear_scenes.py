@@ -118,7 +118,7 @@ class Cosmos(Scene):
 
 @cache
 def _cosmos_galaxies():
-    """Return the galaxies in pixels of 0.2 arcsec, a magnitude brighter than they are."""
+    """Return the galaxies in pixels of 0.2 arcsec, made a magnitude brighter."""
     folder = Path(os.environ["ASTROPY_SHAPELETS_DATA"]) / "cosmos_real_galaxies"
     name = "real_galaxy_catalog_26_extension_example.fits"
     catalog = galsim.RealGalaxyCatalog(name, dir=str(folder))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from astropy.modeling import Model
+from numpy.typing import ArrayLike
 
 from ..core.indexing import to_vector
 from ..errors import InputError, ShapeletsWarning
@@ -46,7 +47,8 @@ def psf_components(
     from photutils.psf import GriddedPSFModel, ImagePSF
 
     if isinstance(psf, GriddedPSFModel):
-        return _from_samples(_local_plane(psf, *_position(psf, x, y)), psf.oversampling)
+        weights = grid_weights(psf.grid_xypos, *_position(psf, x, y))
+        return _from_samples(np.tensordot(weights, psf.data, 1), psf.oversampling)
     if isinstance(psf, ImagePSF):
         return _from_samples(psf_pixels(psf.data), psf.oversampling)
     raise InputError(
@@ -88,14 +90,17 @@ def _from_shapelet(model: Any) -> Component:
     return Component(to_vector(coefficients), float(model.beta.value))
 
 
-def _local_plane(psf: Any, x: float, y: float) -> np.ndarray:
-    """Interpolate a ``GriddedPSFModel``'s images linearly, as it does itself."""
-    weights = 1.0
-    for position, places in zip((x, y), np.transpose(psf.grid_xypos), strict=True):
-        knots = np.unique(places)
-        tent = [np.interp(position, knots, 1.0 * (knots == p)) for p in places]
-        weights = weights * np.array(tent)
-    return np.tensordot(weights, np.asarray(psf.data, dtype=float), 1)
+def grid_weights(places: np.ndarray, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+    """Return the weight of each of a ``GriddedPSFModel``'s images, on the last axis.
+
+    ``places`` holds their ``(x, y)``. Interpolation is linear, as in photutils.
+    """
+    weights = np.ones(())
+    for position, along in zip((x, y), np.transpose(places), strict=True):
+        knots = np.unique(along)
+        tents = [np.interp(np.asarray(position), knots, knots == p) for p in along]
+        weights = weights * np.stack(tents, axis=-1)
+    return weights
 
 
 def _from_samples(image: np.ndarray, oversampling: Any) -> tuple[Component, ...]:

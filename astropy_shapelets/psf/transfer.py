@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..core.basis import fourier_basis_1d
 from ..errors import InputError
-from ..modeling.kernel import psf_pixels
+from ..modeling.kernel import grid_weights, psf_pixels
 
 Fourier = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _MAX_RADIUS = 200
@@ -69,7 +69,7 @@ class Transfer:
     def at(
         self, kx: np.ndarray, ky: np.ndarray, x: ArrayLike, y: ArrayLike
     ) -> np.ndarray:
-        """Return the transform at positions ``x, y``, indexed ``[position, ky, kx]``."""
+        """Return the transform at ``x, y``, indexed ``[position, ky, kx]``."""
         x, y = np.atleast_1d(x).astype(float), np.atleast_1d(y).astype(float)
         ramp = np.outer(
             np.exp(1j * ky * self._offset[1]), np.exp(1j * kx * self._offset[0])
@@ -78,7 +78,7 @@ class Transfer:
         return np.broadcast_to(values, (len(x), len(ky), len(kx)))
 
     def image(self, x: float, y: float, size: int) -> np.ndarray:
-        """Draw the PSF at ``(x, y)`` on a square stamp, centred on ``(size - 1) / 2``."""
+        """Draw the PSF at ``(x, y)`` in the middle of a square stamp."""
         return self._draw(x, y, np.arange(size) - (size - 1) / 2)
 
     def _draw(self, x: float, y: float, offsets: np.ndarray) -> np.ndarray:
@@ -217,14 +217,7 @@ def _sampled_fourier(
     y: np.ndarray,
 ) -> np.ndarray:
     if places is not None and len(places) > 1:
-        weights = _tent(x, places[:, 0]) * _tent(y, places[:, 1])
-        planes = np.tensordot(weights, planes, 1)
+        planes = np.tensordot(grid_weights(places, x, y), planes, 1)
     return (
         np.exp(-1j * np.outer(ky, rows)) @ planes @ np.exp(-1j * np.outer(columns, kx))
     )
-
-
-def _tent(position: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return each place's weight in linear interpolation along one axis."""
-    knots = np.unique(places)
-    return np.stack([np.interp(position, knots, 1.0 * (knots == p)) for p in places], 1)

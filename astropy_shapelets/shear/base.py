@@ -26,6 +26,7 @@ _MAX_ORDER = 10
 _DEFAULT_SNR_MIN, _LOWEST_SNR_MIN = 5.0, 2.0
 _MIN_FWHM = 2.0
 _MAX_OUTSIDE_SHARE = 0.005
+_MAX_DISTORTION = 0.15
 
 
 class PeakEstimator(ABC):
@@ -34,6 +35,10 @@ class PeakEstimator(ABC):
     _method: str
     _features: type
     _weights: np.ndarray
+    _psf: Any
+    _noise: str | np.ndarray
+    _setup: Setup
+    _sky_model: SkyModel
 
     def __init__(
         self,
@@ -257,8 +262,13 @@ class PeakEstimator(ABC):
         if result.outside_share > _MAX_OUTSIDE_SHARE:
             doubts.append(
                 f"{result.outside_share:.1%} of the shear weight lies outside the "
-                "catalogue. Unless sources were left out by position alone, that biases "
-                "the shear; detect deeper, raise snr_min, or pass no catalogue"
+                "catalogue. Unless sources were left out by position alone, that "
+                "biases the shear; detect deeper, raise snr_min, or pass no catalogue"
+            )
+        if result.distortion > _MAX_DISTORTION:
+            doubts.append(
+                f"the WCS shears the pixels by {result.distortion:.2f}, more than beta "
+                "allows for, which can bias the shear; resample to square pixels"
             )
         for doubt in doubts:
             warnings.warn(doubt, ShapeletsWarning, stacklevel=3)

@@ -26,10 +26,10 @@ class ShearEstimator(PeakEstimator):
 
     Parameters
     ----------
-    psf : PSF model, `Shapelet2D`, photutils ``ImagePSF`` or ``GriddedPSFModel``, or image
+    psf : PSF model, `Shapelet2D`, ``ImagePSF``, ``GriddedPSFModel`` or image
         The PSF, including the pixel response. It is normalised and recentred.
     beta : float, optional
-        The scale of the basis in pixels, at most 40. By default about 0.7 of the PSF's
+        The scale of the basis in pixels, at most 40. By default about 0.8 of the PSF's
         FWHM, and at least 2.
     n_max : int, optional
         The highest order used, from 2 to 10.

@@ -5,14 +5,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from ..errors import InputError, ShapeletsWarning
 
 __all__ = ["MeanShear", "mean_shear"]
 
 _COLUMNS = ("e1", "e2", "r11", "r12", "r21", "r22")
-# Peaks this many betas apart share light and noise, so their errors are not independent.
+# Peaks this many betas apart share light and noise, so their errors correlate.
 _CLUSTER_SIZE = 16
+# Fewer clusters give no error; stamps stacked at one position would make only one.
+_MIN_CLUSTERS = 10
 # Below this significance the summed response could be noise, and a ratio to it is
 # meaningless.
 _MIN_RESPONSE_SIGNIFICANCE = 3.0
@@ -88,8 +91,8 @@ def mean_shear(table: Any) -> MeanShear:
     result = solve_shear(shear_terms(table))
     if np.isnan(result.g1):
         warnings.warn(
-            f"no shear can be measured: the {result.n_sources} sources with weight have "
-            "no significant response to shear; more resolved galaxies are needed",
+            f"no shear can be measured: the {result.n_sources} sources with weight "
+            "have no significant response to shear; more resolved galaxies are needed",
             ShapeletsWarning,
             stacklevel=2,
         )
@@ -131,7 +134,7 @@ def _floats(column: Any) -> np.ndarray:
 
 
 def _group(keys: list[np.ndarray]) -> np.ndarray:
-    """Number the distinct combinations of the keys."""
+    """Give each distinct combination of the keys a number."""
     group = np.zeros(len(keys[0]), np.int64)
     for key in keys:
         values, code = np.unique(key, return_inverse=True)
@@ -141,9 +144,11 @@ def _group(keys: list[np.ndarray]) -> np.ndarray:
 
 def solve_shear(terms: ShearTerms) -> MeanShear:
     """Return the mean shear of the terms; NaN, silently, if there is none."""
-    terms = terms.take(terms.e.any(1) | terms.r.any((1, 2)))
+    terms = terms.take(np.flatnonzero(terms.e.any(1) | terms.r.any((1, 2))))
     n_sources = len(terms.e)
     groups, group = np.unique(terms.cluster, return_inverse=True)
+    if len(groups) < _MIN_CLUSTERS:
+        groups = group = np.arange(n_sources)
     e, r = np.zeros((len(groups), 2)), np.zeros((len(groups), 2, 2))
     np.add.at(e, group, terms.e)
     np.add.at(r, group, terms.r)
@@ -153,18 +158,23 @@ def solve_shear(terms: ShearTerms) -> MeanShear:
     # Fitting the mean takes out one degree of freedom of the effective sample.
     trace = r[:, 0, 0] + r[:, 1, 1]
     leverage = min((trace**2).sum() / trace.sum() ** 2, 0.5)
-    error = np.sqrt((influence**2).sum(0) / (1 - leverage))
+    error = np.sqrt((influence**2).sum(0) / (1 - leverage)) * _student(1 / leverage)
     (g1, g2), (g1_err, g2_err) = g.tolist(), error.tolist()
     return MeanShear(g1, g2, g1_err, g2_err, n_sources)
+
+
+def _student(count: float) -> float:
+    """Return the factor that makes an error from so few values cover 68%."""
+    return float(stdtrit(count - 1, ndtr(1)))
 
 
 def _responds(r: np.ndarray) -> bool:
     """Tell whether the summed response is positive in every direction, beyond doubt."""
     total = r.sum(0)
-    if len(r) < 3 or np.linalg.eigvalsh(total + total.T)[0] <= 0:
+    if len(r) < 2 or np.linalg.eigvalsh(total + total.T)[0] <= 0:
         return False
     trace = r[:, 0, 0] + r[:, 1, 1]
-    error = np.sqrt(len(trace)) * trace.std(ddof=1)
+    error = np.sqrt(len(trace)) * trace.std(ddof=1) * _student(len(r))
     return bool(trace.sum() > _MIN_RESPONSE_SIGNIFICANCE * error)
 
 

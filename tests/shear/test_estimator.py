@@ -15,9 +15,9 @@ from scipy.ndimage import gaussian_filter
 
 from astropy_shapelets import (
     InputError,
+    Shapelet2D,
     ShapeletPSF,
     ShapeletsWarning,
-    Shapelet2D,
     ShearEstimator,
     ShearFlag,
     VaryingShapeletPSF,

@@ -89,3 +89,13 @@ def test_a_zero_weight_border_is_an_edge(field):
 def test_an_all_masked_image_is_refused(estimator, galaxy):
     with pytest.raises(InputError, match="every pixel"):
         estimator.measure(galaxy, error=1, mask=np.ones(galaxy.shape, bool))
+
+
+@pytest.mark.parametrize("by_error", [False, True])
+def test_a_wholly_masked_tile(field, monkeypatch, by_error):
+    monkeypatch.setattr("astropy_shapelets.shear.calibrated.tiles.TILE_SIDE", 100)
+    mask = np.zeros(field.data.shape, bool)
+    mask[:, :280] = True
+    options = {"error": np.where(mask, 0, field.error)} if by_error else {"mask": mask}
+    table = ShearEstimator(field.psf_image(0, 0)).measure(field.data, **options)
+    assert table["x"][table["r11"] != 0].min() > 290

@@ -79,3 +79,11 @@ def test_bad_tables():
         mean_shear(make_table(np.ones((3, 2)))["e1", "r11", "r12", "r21", "r22"])
     with pytest.raises(InputError, match="row 1"):
         mean_shear(make_table(np.array([[0, 0], [np.nan, 0]])))
+
+
+def test_stamps_stacked_at_one_position_are_separate_sources():
+    table = make_table(
+        np.array([[0.3, 0], [-0.26, 0], [0.02, 0.3], [0.02, -0.3]]), beta=3.0
+    )
+    table["x"] = table["y"] = 24.0
+    assert mean_shear(table).g1 == pytest.approx(0.02, abs=1e-4)

@@ -197,3 +197,8 @@ def test_too_little_sky_falls_back_on_the_error(psf, draw, lumpy):
 def test_a_sky_left_in_is_reported(field):
     with pytest.warns(ShapeletsWarning, match="subtract the background"):
         ShearEstimator(field.psf_image(0, 0)).measure(field.data + 1000)
+
+
+def test_an_unmasked_border_of_zeros_does_not_dilute_the_noise(field):
+    table = ShearEstimator(field.psf_image(0, 0)).measure(np.pad(field.data, 40))
+    assert table.meta["noise_rms"] == pytest.approx(1025**0.5, rel=0.01)

@@ -6,7 +6,7 @@ import pytest
 from astropy.wcs import WCS, Sip
 from numpy.testing import assert_allclose, assert_array_equal
 
-from astropy_shapelets import ShearEstimator, mean_shear
+from astropy_shapelets import ShapeletsWarning, ShearEstimator, mean_shear
 from astropy_shapelets.shear.calibrated import tiles
 
 COLUMNS = ("e1", "e2", "r11", "r12", "r21", "r22")
@@ -154,3 +154,9 @@ def test_distortion_that_varies_is_removed(psf_profile):
     assert np.abs(pixel["e1"] / pixel["r11"]).min() > 0.018
     assert np.abs(sky["e1"] / sky["r11"]).max() < 3e-4
     assert abs(mean_shear(sky).g1) < 1e-4
+
+
+def test_far_from_square_pixels_are_reported(psf, draw, lumpy):
+    wcs = tangent_wcs(np.diag([0.2, 0.3]), (96, 96))
+    with pytest.warns(ShapeletsWarning, match=r"shears the pixels by 0\.20"):
+        ShearEstimator(psf, noise="white").measure(draw(lumpy), error=1, wcs=wcs)

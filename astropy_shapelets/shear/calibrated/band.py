@@ -80,7 +80,7 @@ class Band:
         return np.where(kx > 0, 2.0, 1.0) / len(ky) ** 2
 
     def wavevectors(self, stretch: np.ndarray) -> np.ndarray:
-        """Return `grid` in the frame where the basis is round, as ``[axis, ky, kx]``."""
+        """Return `grid` in the frame of a round basis, as ``[axis, ky, kx]``."""
         return np.tensordot(np.linalg.inv(stretch), np.meshgrid(*self.grid), 1)
 
     def envelope(self, k: np.ndarray) -> np.ndarray:
@@ -175,8 +175,8 @@ def choose_band(transfer: Transfer, beta: float | None, n_max: int) -> Band:
     if best > min(MAX_BETA, 3 * max(transfer.fwhm, 2)):
         raise InputError(
             f"the PSF (FWHM {transfer.fwhm:.3g} pixels) cannot be deconvolved: it is "
-            "too broad, too noisy or not single-peaked; check that it is at the image's "
-            f"pixel scale, or bin the image (beta is limited to {MAX_BETA:g} pixels)"
+            "too broad, too noisy or not single-peaked; check that it is at the "
+            f"image's pixel scale, or bin the image (beta is at most {MAX_BETA:g})"
         )
     if beta is not None:
         raise InputError(

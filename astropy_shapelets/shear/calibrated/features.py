@@ -1,10 +1,12 @@
 """The smooth functions of a peak's coefficients that estimate the shear.
 
 Each feature is ``gate * bin * mode``. The modes are the polar ratios ``f_n2 / f_00``
-and two in the lopsidedness ``f_31 / f_00``, which discount blends. The gate takes the weight to zero, with
-two continuous derivatives, wherever a peak could appear, vanish or mislead; so the
-response accounts for detection and selection exactly. The bins are overlapping
-polynomials in S/N, size and ellipticity that sum to one.
+and two in the lopsidedness ``f_31 / f_00``, which discount blends. The gate takes the
+weight to zero, with two continuous derivatives, wherever a peak could appear, vanish
+or mislead; so the response accounts for detection and selection exactly. The bins are
+overlapping polynomials in S/N, size and ellipticity that sum to one.
+
+The constants here shape the weights, and so the variance. None is a calibration.
 """
 
 from dataclasses import dataclass
@@ -37,7 +39,7 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Selection:
-    """Smooth cuts: the weight rises from 0 at each limit to its full value at twice it."""
+    """Smooth cuts: the weight rises from 0 at each limit to 1 at twice it."""
 
     snr_min: float
     size_min: float | None = None
@@ -46,7 +48,7 @@ class Selection:
 class Selected(NamedTuple):
     """The gate at each peak, and what it is made of.
 
-    ``modes`` are the complex variables over ``f_00``, and ``power`` their squared moduli.
+    ``modes`` are the complex variables over ``f_00``, and ``power`` is ``|modes|^2``.
     """
 
     gate: Jet

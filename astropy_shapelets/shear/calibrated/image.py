@@ -27,6 +27,7 @@ class MeasuredImage(NamedTuple):
     rows: Rows
     outside_share: float
     inverse_gain: float
+    distortion: float
 
 
 def measure_peaks(
@@ -58,15 +59,16 @@ def measure_peaks(
     depths = [tile.depth(p.x, p.y) for p, tile in zip(parts, tiles, strict=True)]
     peaks = merge_tiles(parts, depths)
     inverse_gain = float(np.median(inverse_gains)) * noise.scale
+    distortion = np.hypot(*stretch_shear(np.array([*stretches.values()])).T).max()
     if sources is None:
-        return MeasuredImage(peaks, 0.0, inverse_gain)
+        return MeasuredImage(peaks, 0.0, inverse_gain, distortion)
     usable = flags != ShearFlag.BAD_POSITION
     owner = find_owners(peaks.x, peaks.y, sources, usable, setup.band.beta)
     # With minimum-variance weights, the scatter of e is the weight in the mean.
     weight = (peaks.e**2).sum(1)
     share = float(weight[owner < 0].sum() / weight.sum()) if weight.any() else 0.0
     return MeasuredImage(
-        sum_by_source(peaks, owner, sources, flags), share, inverse_gain
+        sum_by_source(peaks, owner, sources, flags), share, inverse_gain, distortion
     )
 
 

@@ -78,7 +78,7 @@ def refine(
         if not len(active):
             break
         f00, f10, f01, f20, f11, f02 = project(
-            filtered, deconvolution, *position[:, active], order=2
+            filtered, deconvolution, position[0, active], position[1, active], 2
         ).T
         step = to_pixels @ _newton_step(
             f00 - sqrt(2) * f20, -f11, f00 - sqrt(2) * f02, f10, f01

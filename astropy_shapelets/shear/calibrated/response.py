@@ -25,7 +25,8 @@ class Response:
 
     The variables are the polar coefficients ``(0, 0)`` and ``(2, 0)``, then the real
     and imaginary parts of ``(2, 2), (4, 2) ... (n_max, 2)`` and, if ``n_max > 2``,
-    of ``(3, 1)``. `rows` extracts those and then ``f_10`` and ``f_01``, which are zero at a peak.
+    of ``(3, 1)``. `rows` extracts those and then ``f_10`` and ``f_01``, which are
+    zero at a peak.
     """
 
     def __init__(self, band: Band) -> None:
@@ -59,7 +60,7 @@ class Response:
         return self._left @ (matrix @ self.rows.T)
 
     def shear_terms(self, covariance: np.ndarray) -> np.ndarray:
-        """Return ``S C + C S^T``, reduced: the noise that shearing the data would move."""
+        """Return ``S C + C S^T``, reduced: how shear would change the noise."""
         covariance = covariance[..., None, :, :]
         sheared_rows = (self.rows @ self.shear).transpose(0, 2, 1)
         return self._left @ (

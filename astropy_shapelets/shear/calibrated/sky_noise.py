@@ -9,12 +9,14 @@ from ...errors import InputError, ShapeletsWarning
 from ...inputs.image import Frame
 from .noise_level import NoiseLevel
 from .noise_spectrum import MIN_BLANK_PIXELS, SkyModel, SkyNoise, lower_sigma
+from .pixels import grow
 from .tiles import Tile, layout, map_tiles
 
 _WHITE = np.ones((1, 1))
 _RMS_TOLERANCE = 0.05
 _NOISELESS = 1e-3
 _MAX_UNCERTAINTY = 0.1
+_EMPTY_RADIUS = 3
 
 
 class ImageNoise(NamedTuple):
@@ -64,7 +66,7 @@ def settle_noise(
         data = np.divide(
             pixels.data, sigma, out=np.empty(pixels.data.shape, np.float32)
         )
-        return model.lag_sums(data, pixels.bad)
+        return model.lag_sums(data, pixels.bad | _empty_areas(data, pixels.bad))
 
     sums = np.asarray(sum(map_tiles(sum_lags, layout(frame.shape, 0), threads)))
     if sums[1, 0] < MIN_BLANK_PIXELS:
@@ -93,6 +95,16 @@ def settle_noise(
     return ImageNoise(
         scale, sky.variance, sky.acf if automatic else given, sky.uncertainty
     )
+
+
+def _empty_areas(data: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """Find unmasked areas of zeros in a noisy image, which would dilute its noise."""
+    filled = data != 0
+    if np.all(filled | bad):
+        return bad
+    empty = grow(~grow(filled, _EMPTY_RADIUS), _EMPTY_RADIUS)
+    is_noisy = np.count_nonzero(data < 0) > np.count_nonzero(filled) / 4
+    return empty if is_noisy else bad
 
 
 def _report(sky: SkyNoise, has_error: bool) -> None:

@@ -56,7 +56,7 @@ class Tile(NamedTuple):
 
 
 def layout(shape: tuple[int, int], margin: int) -> list[Tile]:
-    """Return equal tiles that cover the image, large enough to be worth their margin."""
+    """Return equal tiles that cover the image, and are worth their margin."""
     side = max(TILE_SIDE, 4 * margin)
     rows, columns = (
         pairwise(np.linspace(0, n, -(-n // side) + 1).round().astype(int).tolist())
@@ -73,6 +73,6 @@ def _native_libraries() -> ThreadpoolController:
 def map_tiles(
     work: Callable[[Tile], Result], tiles: Sequence[Tile], threads: int
 ) -> list[Result]:
-    """Return the result for each tile, in order, using no more than ``threads`` cores."""
+    """Return the result for each tile, in order, using ``threads`` cores at most."""
     with _native_libraries().limit(limits=1, user_api="blas"):
         return map_in_threads(work, tiles, min(threads, len(tiles)))
