@@ -22,7 +22,7 @@ def assert_same(a, b, tolerance=2e-4):
     # Rounding is magnified in the odd peak that is about to merge with a neighbour.
     difference = np.abs(a - b).max(0) / np.abs(b).max(0).clip(1)
     assert np.quantile(difference, 0.9) < tolerance
-    assert difference.max() < 0.01
+    assert_allclose(a, b, atol=0.01 * np.abs(b).max())
 
 
 def tangent_wcs(matrix, shape):
