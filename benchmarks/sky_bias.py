@@ -29,7 +29,7 @@ def compare(seed, side):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fields", type=int, default=12)
+    parser.add_argument("--fields", type=int, default=8)
     parser.add_argument("--side", type=int, default=1536)
     options = parser.parse_args()
     change, outside = np.transpose(

@@ -276,6 +276,3 @@ def _read_scaling(image: ImageHdu, keyword: str, path: PathLike) -> float | None
     if value is None and keyword != "BLANK" and image.cards.get(keyword, "") != "":
         raise InputError(f"{keyword} of {path} is not a number; mend that header card")
     return value
-
-
-_read_plane = read_plane
