@@ -189,9 +189,9 @@ def run_cost(trials):
 
 def main():
     runs = {
-        "stamps": (run_stamps, 10),
-        "fields": (run_fields, 60),
-        "starless": (run_starless, 100),
+        "stamps": (run_stamps, 5),
+        "fields": (run_fields, 40),
+        "starless": (run_starless, 30),
         "cost": (run_cost, 3),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -118,10 +118,9 @@ def main():
     print(psf_diagnostics(psf))
     used, reserved = (psf.stars[psf.stars[name]] for name in ("used", "reserved"))
     models = {"VaryingShapeletPSF": psf}
-    for oversampling in (1, 2, 4):
-        for snr in (0, 100):
-            epsf = build_epsf(image, used[used["snr"] > snr], oversampling)
-            models[f"ePSF {oversampling}x, S/N > {snr}"] = epsf
+    for oversampling, snr in ((2, 0), (2, 100), (4, 100)):
+        epsf = build_epsf(image, used[used["snr"] > snr], oversampling)
+        models[f"ePSF {oversampling}x, S/N > {snr}"] = epsf
     for name, model in models.items():
         relative, plain = fit(model, image, reserved)
         print(
