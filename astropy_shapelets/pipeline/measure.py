@@ -242,7 +242,7 @@ def measure_scene(
 
 def _digest(weights: np.ndarray) -> str:
     """Return a short name for a set of weights, the same only for the same set."""
-    return hashlib.sha256(np.ascontiguousarray(weights, "<f8")).hexdigest()[:12]
+    return hashlib.sha256(weights.astype("<f8").tobytes()).hexdigest()[:12]
 
 
 def _count_galaxies(table: QTable) -> int:
