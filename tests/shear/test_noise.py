@@ -202,3 +202,11 @@ def test_a_sky_left_in_is_reported(field):
 def test_an_unmasked_border_of_zeros_does_not_dilute_the_noise(field):
     table = ShearEstimator(field.psf_image(0, 0)).measure(np.pad(field.data, 40))
     assert table.meta["noise_rms"] == pytest.approx(1025**0.5, rel=0.01)
+
+
+def test_the_wings_of_noiseless_galaxies_are_not_taken_for_noise(field, totals):
+    psf = field.psf_image(0, 0)
+    with pytest.warns(ShapeletsWarning, match="almost no noise"):
+        table = ShearEstimator(psf).measure(field.noiseless, error=1e-3)
+    expected = ShearEstimator(psf, noise="white").measure(field.noiseless, error=1e-3)
+    assert_allclose(totals(table)[1], totals(expected)[1], rtol=1e-3)

@@ -15,6 +15,8 @@ from .tiles import Tile, layout, map_tiles
 _WHITE = np.ones((1, 1))
 _RMS_TOLERANCE = 0.05
 _NOISELESS = 1e-3
+# If less of blank sky's variance is noise, the rest being light, none is measurable.
+_LEAST_NOISE_SHARE = 0.2
 _MAX_UNCERTAINTY = 0.1
 _EMPTY_RADIUS = 3
 
@@ -83,12 +85,13 @@ def settle_noise(
     sky = SkyNoise(0.0, _WHITE)
     if sums[0, 0] > _NOISELESS * sums[1, 0]:
         sky = model.fit(sums, white=not automatic and given.size == 1)
-    if sky.variance < _NOISELESS:
+    if sky.variance < max(_NOISELESS, _LEAST_NOISE_SHARE * sums[0, 0] / sums[1, 0]):
         if not has_error:
             raise InputError("the image has no noise to measure; pass error")
         _warn(
-            "error disagrees with the sky, which has almost no noise; error sets the "
-            "S/N but no noise bias is corrected. Check the units of error"
+            "error disagrees with the sky, which has almost no noise sharper than the "
+            "PSF; error sets the S/N but no noise bias is corrected. Unless this is a "
+            "noiseless simulation, check the units of error or give noise yourself"
         )
         return ImageNoise(scale, 1.0, _WHITE, noiseless=True)
     _report(sky, has_error)
@@ -136,12 +139,13 @@ def _typical_sigma(frame: Frame) -> float:
             "every pixel of the image is masked, NaN or without a valid error; check "
             "that True (non-zero) in the mask marks bad pixels"
         )
-    level, sigma = lower_sigma(sample.data[good])
+    level, scatter = lower_sigma(sample.data[good])
+    sigma = scatter
     if sample.error is not None:
         sigma = float(np.median(np.broadcast_to(sample.error, good.shape)[good]))
     if sigma <= 0:
         raise InputError("the image has no noise to measure; pass error")
-    if abs(level) > sigma:
+    if abs(level) > max(sigma, 1.5 * scatter):
         _warn(
             f"the median pixel is {level / sigma:.3g} times the noise; subtract the "
             "background first, or most sources will get no weight"

@@ -1,0 +1,96 @@
+"""The shape of the package: its public names, layers and optional dependencies."""
+
+import ast
+import re
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import astropy_shapelets
+
+ROOT = Path(astropy_shapelets.__file__).parent
+LAYERS = "_version errors core inputs modeling psf shear io simulate pipeline plot cli __main__".split()
+EXTRAS = [
+    "galsim",
+    "matplotlib",
+    "specutils",
+    "skimage",
+    "dask",
+    "distributed",
+    "treecorr",
+]
+
+
+def test_public_names_are_kept():
+    """A released name is never removed; add new ones to the list on purpose."""
+    released = Path(__file__).with_name("public_names.txt").read_text().split()
+    from astropy_shapelets import plot
+
+    found = [*astropy_shapelets.__all__, *(f"plot.{name}" for name in plot.__all__)]
+    assert sorted(found) == sorted(released)
+    assert all(
+        getattr(astropy_shapelets, name).__doc__ for name in astropy_shapelets.__all__
+    )
+
+
+def test_the_api_page_lists_every_name():
+    page = Path(__file__).parents[1] / "docs" / "api.rst"
+    if not page.exists():
+        pytest.skip("the docs are not beside the tests")
+    listed = re.findall(r"auto(?:class|function):: (\w+)", page.read_text())
+    assert sorted(listed) == sorted(astropy_shapelets.__all__)
+
+
+def test_imports_point_one_way():
+    checked = 0
+    for path in ROOT.rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        if parts == ("__init__",):
+            continue
+        package = ".".join([ROOT.name, *parts[:-1]])
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = resolve_name(
+                    "." * node.level + (node.module or node.names[0].name), package
+                )
+                assert LAYERS.index(target.split(".")[1]) <= LAYERS.index(parts[0]), (
+                    path,
+                    target,
+                )
+                checked += 1
+    assert checked > 100
+
+
+def run_without_extras(code):
+    block = f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))\n"
+    return subprocess.run(
+        [sys.executable, "-c", block + code],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+
+
+def test_every_name_imports_and_measures_without_the_extras():
+    result = run_without_extras(
+        "from astropy_shapelets import *\n"
+        "import astropy_shapelets.plot, numpy as np\n"
+        "y, x = np.indices((200, 200))\n"
+        "image = Shapelet2D(0, x_0=90, y_0=80, beta=3, c0_0=200)(x, y)\n"
+        "image += np.random.default_rng(0).normal(size=x.shape)\n"
+        "result = measure_image(image, psf=Shapelet2D(0, beta=1.5, c0_0=1))\n"
+        "print(result.catalog['x'][0])"
+    )
+    assert float(result.stdout) == pytest.approx(90, abs=0.3), result.stderr
+
+
+def test_a_missing_extra_is_named():
+    result = run_without_extras(
+        "from astropy_shapelets.cli.main import main; sys.exit(main(['demo']))"
+    )
+    assert result.returncode == 1
+    assert "extra" in result.stderr
+    assert "Traceback" not in result.stderr
