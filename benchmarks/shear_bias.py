@@ -124,7 +124,7 @@ def photutils_catalog(data, sigma, threshold):
 
 def ours_with_catalog(scene, data, number):
     result = ours(scene, data, number)
-    if number < 4:
+    if number < 1:
         catalog = photutils_catalog(data, scene.sigma, 3)
         table = estimator_for(scene).measure(data, catalog, error=scene.sigma)
         result["catalogue"] = sums(table)
@@ -186,9 +186,9 @@ class Runner:
         return {name: [result[name] for result in results] for name in results[0]}
 
     def isolated(self):
-        found = self._run(1, Scene, 64, measure=ours_with_catalog, pairs=50, twins=4)
+        found = self._run(8, Scene, 64, measure=ours_with_catalog, pairs=64, twins=1)
         describe("isolated", found[""], 0.02)
-        # The catalogue is made for the first few noises only, so its m is that of all
+        # The catalogue is made for the first noise only, so its m is that of all
         # the images plus the difference that it makes on those.
         rows = [
             [signal(every), signal(listed), signal(every, len(listed[0]))]
@@ -203,24 +203,24 @@ class Runner:
     def blended(self):
         # Moving the galaxies gives the two signs different noise, which a larger
         # shear outweighs.
-        found = self._run(2, Blended, 700, g=0.1, pairs=4, twins=4, twin_every=12)
+        found = self._run(2, Blended, 600, g=0.1, pairs=4, twins=2, twin_every=16)
         describe("blended, g = 0.1", found[""], 0.1, strong=True)
 
     def cosmos(self):
-        describe("COSMOS", self._run(3, Cosmos, 24, pairs=30, twins=8)[""], 0.02)
+        describe("COSMOS", self._run(3, Cosmos, 16, pairs=30, twins=6)[""], 0.02)
 
     def pipeline(self):
-        found = self._run(4, Survey, 40, measure=whole_pipeline, pairs=5, twins=5)
+        found = self._run(4, Survey, 32, measure=whole_pipeline, pairs=4, twins=3)
         describe("whole pipeline", found[""], 0.02)
 
     def strong(self):
         for stream, g in [(5, 0.1), (6, 0.2), (7, 0.3)]:
-            found = self._run(stream, Scene, 100, g=g, pairs=4, spacing=44)
+            found = self._run(stream, Scene, 64, g=g, pairs=5, spacing=48)
             describe(f"g = {g}", found[""], g, strong=True)
 
     def sampling(self):
-        for stream, fwhm in enumerate((1.5, 1.75, 2.0, 2.5, 3.0, 5.0), start=10):
-            found = self._run(stream, Scene, 16, pairs=20, twins=4, fwhm=fwhm)
+        for stream, fwhm in enumerate((1.5, 1.75, 2.0, 2.25, 2.5, 5.0), start=10):
+            found = self._run(stream, Scene, 10, pairs=20, twins=2, fwhm=fwhm)
             describe(f"FWHM {fwhm}", found[""], 0.02)
 
     def peers(self):

@@ -44,11 +44,10 @@ class Scene:
         )
 
     def layout(self):
-        return {
-            "spacing": 10.5 * self.fwhm,
-            "margin": -2 * self.fwhm,
-            "star_density": 0,
-        }
+        # The grid is not sheared, so light that overlaps would bias the test. At this
+        # spacing, and without the largest galaxies, that is a few parts in 10,000.
+        grid = {"spacing": 12.5 * self.fwhm, "margin": -self.fwhm}
+        return grid | {"galaxy_magnitudes": (21, 26), "star_density": 0}
 
     def psf(self, sign=1):
         return SimulatedPSF(self.fwhm, tuple(sign * PSF_SHEAR), MOFFAT_INDEX)
@@ -137,7 +136,7 @@ class Survey(Scene):
     """Stars, a varying PSF, a sky, Poisson and correlated noise, and a mask."""
 
     def layout(self):
-        return super().layout() | {"spacing": 32, "star_density": 8}
+        return super().layout() | {"spacing": 40, "star_density": 8}
 
     def psf(self, sign=1):
         def offsets(x, y):

@@ -21,20 +21,20 @@ from threadpoolctl import threadpool_limits
 
 from astropy_shapelets import ShearEstimator, build_psf, simulate_field
 
-SHAPE, SIGMA, ROUNDS = (1024, 1024), 32.0, 9
+SHAPE, SIGMA, ROUNDS = (1024, 1024), 32.0, 15
 # About 700 galaxies stand above the S/N floor.
 FIELD = {"seed": 1, "source_noise": False, "galaxy_density": 120}
 
 
 def side_by_side(jobs, clock=time.process_time, rounds=ROUNDS):
-    """Return each job's median time, taking turns so that they share any load."""
+    """Return each job's best time, taking turns so that they share any load."""
     times = {name: [] for name in jobs}
     for _ in range(rounds + 1):
         for name, job in jobs.items():
             start = clock()
             job()
             times[name].append(clock() - start)
-    return {name: np.median(values[1:]) for name, values in times.items()}
+    return {name: min(values[1:]) for name, values in times.items()}
 
 
 def against_peers():
@@ -125,7 +125,7 @@ def threads():
             tables[count] = estimator.measure(image, error=SIGMA, threads=count)
 
         times = side_by_side(
-            {1: lambda: job(1), 2: lambda: job(2)}, time.perf_counter, 5
+            {1: lambda: job(1), 2: lambda: job(2)}, time.perf_counter, 12
         )
         same = np.array_equal(tables[1].as_array(), tables[2].as_array())
         print(

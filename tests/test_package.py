@@ -12,7 +12,21 @@ import pytest
 import astropy_shapelets
 
 ROOT = Path(astropy_shapelets.__file__).parent
-LAYERS = "_version errors core inputs modeling psf shear io simulate pipeline plot cli __main__".split()
+LAYERS = [
+    "_version",
+    "errors",
+    "core",
+    "inputs",
+    "modeling",
+    "psf",
+    "shear",
+    "io",
+    "simulate",
+    "pipeline",
+    "plot",
+    "cli",
+    "__main__",
+]
 EXTRAS = [
     "galsim",
     "matplotlib",
