@@ -210,7 +210,7 @@ class Runner:
         describe("COSMOS", self._run(3, Cosmos, 16, pairs=30, twins=6)[""], 0.02)
 
     def pipeline(self):
-        found = self._run(4, Survey, 32, measure=whole_pipeline, pairs=4, twins=3)
+        found = self._run(9, Survey, 48, measure=whole_pipeline, pairs=3, twins=3)
         describe("whole pipeline", found[""], 0.02)
 
     def strong(self):

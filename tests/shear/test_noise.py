@@ -210,3 +210,15 @@ def test_the_wings_of_noiseless_galaxies_are_not_taken_for_noise(field, totals):
         table = ShearEstimator(psf).measure(field.noiseless, error=1e-3)
     expected = ShearEstimator(psf, noise="white").measure(field.noiseless, error=1e-3)
     assert_allclose(totals(table)[1], totals(expected)[1], rtol=1e-3)
+
+
+def test_the_gain_allows_for_resampling(field):
+    """Resampling that conserves flux lowers the Poisson variance of each pixel."""
+    kernel = KERNEL / KERNEL.sum()
+    variance = fftconvolve(field.error**2, kernel**2, "same")
+    data = field.noiseless + fftconvolve(field.data - field.noiseless, kernel, "same")
+    psf, sky = field.psf_image(0, 0), np.sqrt(1025 * (kernel**2).sum())
+    from_map = ShearEstimator(psf, noise=ACF).measure(data, error=np.sqrt(variance))
+    from_gain = ShearEstimator(psf, noise=ACF, gain=1).measure(data, error=sky)
+    assert from_gain.meta["inverse_gain"] == pytest.approx((kernel**2).sum())
+    assert from_gain["r11"].sum() == pytest.approx(from_map["r11"].sum(), rel=0.005)

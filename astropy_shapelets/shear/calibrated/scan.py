@@ -30,6 +30,7 @@ OVERLAP = 0.5
 _PEAK_OVER_PIXEL = 1.1
 # Single precision serves while the brightest pixel is below this many sigma.
 _SINGLE_PRECISION_RANGE = 1e5
+_LEAST_ACF_SUM = 0.25
 _BATCH = 1000
 
 
@@ -111,9 +112,12 @@ class TileScan:
 
     @property
     def inverse_gain(self) -> float:
-        """The Poisson variance of unit light, both in units of the noise's scale."""
+        """A pixel's Poisson variance for unit light, both in units of the noise's scale."""
         if self._setup.gain is not None:
-            return 1 / (self._setup.gain * self._noise.scale)
+            # The gain fixes the noise of a sum over many pixels. Resampling shares
+            # that out between a pixel's variance and its correlations.
+            shared = max(float(self._noise.acf.sum()), _LEAST_ACF_SUM)
+            return 1 / (self._setup.gain * self._noise.scale * shared)
         return self._level.inverse_gain * self._noise.variance
 
     def flags(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
