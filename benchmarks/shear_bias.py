@@ -220,7 +220,8 @@ class Runner:
 
     def sampling(self):
         for stream, fwhm in enumerate((1.5, 1.75, 2.0, 2.25, 2.5, 5.0), start=10):
-            found = self._run(stream, Scene, 10, pairs=20, twins=2, fwhm=fwhm)
+            count = 40 if fwhm < 3 else 12
+            found = self._run(stream, Scene, count, pairs=20, twins=4, fwhm=fwhm)
             describe(f"FWHM {fwhm}", found[""], 0.02)
 
     def peers(self):

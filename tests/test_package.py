@@ -22,8 +22,8 @@ LAYERS = [
     "shear",
     "io",
     "simulate",
-    "pipeline",
     "plot",
+    "pipeline",
     "cli",
     "__main__",
 ]

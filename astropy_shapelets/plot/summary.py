@@ -1,7 +1,7 @@
 """One page from which to judge a run of the pipeline."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,16 +14,13 @@ from .lensing import plot_shear_map
 from .models import show_light
 from .psf import plot_psf_residuals, plot_psf_whiskers, plot_stellar_locus
 
-if TYPE_CHECKING:
-    from ..pipeline.measure import Measurement
-
 _PREVIEW_SIDE = 1024
 _MOST_POINTS = 20_000
 _MOST_LINES = 10
 _MASK_COLOUR = "#f4a300"
 
 
-def plot_summary(measurement: "Measurement", *, figure: Any = None) -> Any:
+def plot_summary(measurement: Any, *, figure: Any = None) -> Any:
     """Draw the result, its warnings, and the checks that show whether to trust it.
 
     Beneath each panel is a line that says what a good run looks like.
@@ -76,7 +73,7 @@ def _warning_lines(messages: tuple[str, ...]) -> list[str]:
     return lines
 
 
-def _write_heading(ax: Any, measurement: "Measurement", warnings: list[str]) -> None:
+def _write_heading(ax: Any, measurement: Any, warnings: list[str]) -> None:
     meta, shear = measurement.catalog.meta, measurement.shear
     result = (
         str(shear).replace("+-", "±") if np.isfinite(shear.g1) else "No shear measured"
@@ -115,7 +112,7 @@ def _write_heading(ax: Any, measurement: "Measurement", warnings: list[str]) -> 
         )
 
 
-def _has_stars(measurement: "Measurement") -> bool:
+def _has_stars(measurement: Any) -> bool:
     return getattr(measurement.psf, "stars", None) is not None
 
 
@@ -125,7 +122,7 @@ def _leave_blank(ax: Any, title: str, message: str) -> str:
     return ""
 
 
-def _sky(ax: Any, measurement: "Measurement") -> str:
+def _sky(ax: Any, measurement: Any) -> str:
     from matplotlib.colors import ListedColormap
 
     frame = measurement._frame
@@ -145,7 +142,7 @@ def _sky(ax: Any, measurement: "Measurement") -> str:
     return "The sky should be flat, defects masked (orange), stars (blue) spread out."
 
 
-def _locus(ax: Any, measurement: "Measurement") -> str:
+def _locus(ax: Any, measurement: Any) -> str:
     from ..psf.transfer import as_transfer
 
     if _has_stars(measurement):
@@ -159,21 +156,21 @@ def _locus(ax: Any, measurement: "Measurement") -> str:
     return "This should look like the image's stars, at the same pixel scale."
 
 
-def _whiskers(ax: Any, measurement: "Measurement") -> str:
+def _whiskers(ax: Any, measurement: Any) -> str:
     plot_psf_whiskers(measurement.psf, ax=ax)
     if _has_stars(measurement):
         return "The model (grey) should follow the stars (blue)."
     return "The shear map should not resemble this."
 
 
-def _residuals(ax: Any, measurement: "Measurement") -> str:
+def _residuals(ax: Any, measurement: Any) -> str:
     if not _has_stars(measurement):
         return _leave_blank(ax, "Stars - model", "The PSF was supplied,\nnot fitted")
     plot_psf_residuals(measurement.psf, ax=ax)
     return "Sticks and colours should be random, with no pattern across the field."
 
 
-def _sizes(ax: Any, measurement: "Measurement") -> str:
+def _sizes(ax: Any, measurement: Any) -> str:
     table = measurement.catalog
     table = table[(table["snr"] > 0) & (table["size"] != 0)]
     if not len(table):
@@ -192,7 +189,7 @@ def _sizes(ax: Any, measurement: "Measurement") -> str:
     return "Bright stars should lie on the line. If they do not, the PSF is wrong."
 
 
-def _flags(ax: Any, measurement: "Measurement") -> str:
+def _flags(ax: Any, measurement: Any) -> str:
     flags = np.array(measurement.catalog["flags"])
     counts = {"clean": np.count_nonzero(flags == 0)}
     counts |= {str(bit.name): np.count_nonzero(flags & bit) for bit in ShearFlag}
@@ -203,7 +200,7 @@ def _flags(ax: Any, measurement: "Measurement") -> str:
     return "Blue sources are measured. NO_PEAK is normal for those below the S/N floor."
 
 
-def _quarters(ax: Any, measurement: "Measurement") -> str:
+def _quarters(ax: Any, measurement: Any) -> str:
     table, mean = measurement.catalog, measurement.shear
     if np.isnan(mean.g1):
         return _leave_blank(ax, "Shear by quarter", "Too few galaxies")
@@ -226,7 +223,7 @@ def _quarters(ax: Any, measurement: "Measurement") -> str:
     )
 
 
-def _map(ax: Any, measurement: "Measurement") -> str:
+def _map(ax: Any, measurement: Any) -> str:
     if np.isnan(measurement.shear.g1):
         return _leave_blank(ax, "Shear", "Too few galaxies")
     table = measurement.catalog

@@ -152,7 +152,7 @@ def solve_shear(terms: ShearTerms) -> MeanShear:
     e, r = np.zeros((len(groups), 2)), np.zeros((len(groups), 2, 2))
     np.add.at(e, group, terms.e)
     np.add.at(r, group, terms.r)
-    if not _responds(r):
+    if not _responds(terms.r):
         return MeanShear(np.nan, np.nan, np.inf, np.inf, n_sources)
     g, influence = _solve_strong(e, r) if terms.strong else _solve_weak(e, r)
     # Fitting the mean takes out one degree of freedom of the effective sample.

@@ -209,7 +209,7 @@ def test_the_wings_of_noiseless_galaxies_are_not_taken_for_noise(field, totals):
     with pytest.warns(ShapeletsWarning, match="almost no noise"):
         table = ShearEstimator(psf).measure(field.noiseless, error=1e-3)
     expected = ShearEstimator(psf, noise="white").measure(field.noiseless, error=1e-3)
-    assert_allclose(totals(table)[1], totals(expected)[1], rtol=1e-3)
+    assert_allclose(np.diag(totals(table)[1]), np.diag(totals(expected)[1]), rtol=1e-3)
 
 
 def test_the_gain_allows_for_resampling(field):

@@ -112,7 +112,7 @@ class TileScan:
 
     @property
     def inverse_gain(self) -> float:
-        """A pixel's Poisson variance for unit light, both in units of the noise's scale."""
+        """A pixel's Poisson variance for unit light, in units of the noise's scale."""
         if self._setup.gain is not None:
             # The gain fixes the noise of a sum over many pixels. Resampling shares
             # that out between a pixel's variance and its correlations.
