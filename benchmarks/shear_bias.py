@@ -24,6 +24,7 @@ from astropy_shapelets import (
     LinearShearEstimator,
     ShapeletsWarning,
     ShearEstimator,
+    mean_shear,
     measure_image,
 )
 
@@ -161,6 +162,14 @@ def _work(kind, options, g, measure, pairs, twins, twin_every, seed):
         return run_scene(kind(seed, **options), g, measure, pairs, twins)
 
 
+def _pulls(seed):
+    """Return the errors of one blended field's shear, in units of those reported."""
+    scene, g = Blended(seed), np.array([0.05, -0.03])
+    data = scene.observe(scene.draw(g), 0)
+    shear = mean_shear(estimator_for(scene).measure(data, error=scene.sigma))
+    return ([shear.g1, shear.g2] - g) / [shear.g1_err, shear.g2_err]
+
+
 class Runner:
     """Each public method is a case; no two share a seed."""
 
@@ -223,6 +232,14 @@ class Runner:
             count = 40 if fwhm < 3 else 12
             found = self._run(stream, Scene, count, pairs=20, twins=4, fwhm=fwhm)
             describe(f"FWHM {fwhm}", found[""], 0.02)
+
+    def coverage(self):
+        count = round(200 * self.effort)
+        pulls = np.ravel(list(self.pool.map(_pulls, [(30, i) for i in range(count)])))
+        for width, rate in [(1, 0.683), (2, 0.954)]:
+            error = np.sqrt(rate * (1 - rate) / len(pulls))
+            found = np.mean(np.abs(pulls) < width)
+            print(f"within {width} sigma: {found:.3f}, expected {rate} +- {error:.3f}")
 
     def peers(self):
         for stream, kind in [(20, Scene), (22, Blended)]:

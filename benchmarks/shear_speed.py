@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -114,10 +114,19 @@ def scale():
             )
 
 
+def _transform_in_threads(image, count):
+    with ThreadPoolExecutor(count) as pool:
+        list(pool.map(lambda _: fft.irfft2(fft.rfft2(image)).size, range(64)))
+
+
 def threads():
     field = simulate_field(SHAPE, **FIELD)
     image = np.tile(field.noiseless, (4, 4))
     image += np.random.default_rng(0).normal(0, SIGMA, image.shape)
+    single = field.data.astype(np.float32)
+    ffts = {n: lambda n=n: _transform_in_threads(single, n) for n in (1, 2)}
+    times = side_by_side(ffts, time.perf_counter)
+    print(f"plain FFTs, the machine's limit: {times[1] / times[2]:.2f} x faster")
     for noise in ("white", "auto"):
         estimator, tables = ShearEstimator(field.psf_image(), noise=noise), {}
 

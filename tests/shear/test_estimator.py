@@ -45,7 +45,7 @@ def segment(field, sigmas):
 
 def test_the_sum_does_not_depend_on_deblending(estimator, field, peaks, totals):
     smoothed, merged = segment(field, 3)
-    split = deblend_sources(smoothed, merged, n_pixels=3, progress_bar=False)
+    split = deblend_sources(smoothed, merged, n_pixels=3)
     assert split.n_labels > merged.n_labels + 5
     for segments in (merged, split):
         catalog = SourceCatalog(field.data, segments)

@@ -7,8 +7,6 @@ The estimator needs a few operators of the form
 A `Jet` carries ``O[h]`` through arithmetic by the chain rule, so no Hessian is formed.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from .pixels import smoothstep
@@ -25,6 +23,7 @@ class Jet:
     def __init__(self, data: np.ndarray, covariance: np.ndarray) -> None:
         self.data = data
         self._covariance = covariance
+        self._known_spread: np.ndarray | None = None
 
     @classmethod
     def variables(
@@ -59,9 +58,14 @@ class Jet:
     def _gradient(self) -> np.ndarray:
         return self.data[..., 1 + len(self._covariance) :, :]
 
-    @cached_property
+    @property
     def _spread(self) -> np.ndarray:
-        return np.einsum("ovwp,...wp->...ovp", self._covariance, self._gradient)
+        # Not a cached_property, whose lock in Python 3.11 is shared by all instances.
+        if self._known_spread is None:
+            self._known_spread = np.einsum(
+                "ovwp,...wp->...ovp", self._covariance, self._gradient
+            )
+        return self._known_spread
 
     def _like(self, data: np.ndarray) -> "Jet":
         return Jet(data, self._covariance)
