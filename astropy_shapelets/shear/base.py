@@ -24,7 +24,8 @@ from .table import make_shear_table
 
 _MAX_ORDER = 10
 _DEFAULT_SNR_MIN, _LOWEST_SNR_MIN = 5.0, 2.0
-_MIN_FWHM = 2.0
+# With the pixel response. Below this, aliasing takes the bias past 0.2%.
+_MIN_FWHM = 2.45
 _MAX_OUTSIDE_SHARE = 0.005
 _MAX_DISTORTION = 0.15
 
@@ -251,7 +252,8 @@ class PeakEstimator(ABC):
         if fwhm < _MIN_FWHM:
             doubts.append(
                 f"the image is undersampled (PSF FWHM {fwhm:.2f} pixels, under "
-                f"{_MIN_FWHM:g}): aliasing can bias the shear by a percent or more; "
+                f"{_MIN_FWHM:g}): aliasing can bias the shear, by 0.3% just below "
+                "that and by a percent or more under 2 pixels; "
                 "combine dithered exposures on a finer grid"
             )
         if band.beta < 0.9 * band.smallest_beta:
