@@ -51,7 +51,12 @@ def psf_components(
         return _from_samples(np.tensordot(weights, psf.data, 1), psf.oversampling)
     if isinstance(psf, ImagePSF):
         return _from_samples(psf_pixels(psf.data), psf.oversampling)
-    raise InputError(
+    raise not_a_psf(psf)
+
+
+def not_a_psf(psf: Any) -> InputError:
+    """Return the error for a model that cannot serve as a PSF."""
+    return InputError(
         f"a {type(psf).__name__} cannot be used as the PSF; pass a ShapeletPSF, "
         "VaryingShapeletPSF, Shapelet2D, ImagePSF, GriddedPSFModel or an image"
     )

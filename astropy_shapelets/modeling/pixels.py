@@ -8,9 +8,8 @@ from astropy.modeling.parameters import Parameter
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..inputs.tiles import Region
 from .quantities import with_unit
-
-Region = tuple[slice, slice]
 
 
 def in_pixels(value: ArrayLike, name: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..core.basis import fourier_basis_1d
 from ..errors import InputError
-from ..modeling.kernel import grid_weights, psf_pixels
+from ..modeling.kernel import grid_weights, not_a_psf, psf_pixels
 
 Fourier = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _MAX_RADIUS = 200
@@ -144,10 +144,7 @@ def as_transfer(psf: Any) -> Transfer:
         return _from_samples(psf.data, psf.oversampling, np.asarray(psf.grid_xypos))
     if isinstance(psf, ImagePSF):
         return _from_samples(psf.data[None], psf.oversampling)
-    raise InputError(
-        f"a {type(psf).__name__} cannot be used as the PSF; pass a ShapeletPSF, "
-        "VaryingShapeletPSF, Shapelet2D, ImagePSF, GriddedPSFModel or an image"
-    )
+    raise not_a_psf(psf)
 
 
 def _anywhere(
