@@ -108,7 +108,7 @@ def shear_terms(table: Any) -> ShearTerms:
             f"the table has no column {', '.join(missing)}; pass the table that an "
             "estimator's measure returns"
         )
-    values = np.stack([_floats(table[name]) for name in _COLUMNS], axis=1)
+    values = np.stack([as_floats(table[name]) for name in _COLUMNS], axis=1)
     if not np.isfinite(values).all():
         row = np.flatnonzero(~np.isfinite(values).all(1))[0]
         raise InputError(
@@ -119,7 +119,7 @@ def shear_terms(table: Any) -> ShearTerms:
     cluster = np.arange(len(values))
     if np.isscalar(meta.get("beta")) and {"x", "y"} <= set(names):
         cell = _CLUSTER_SIZE * float(meta["beta"])
-        keys = [np.nan_to_num(_floats(table[axis])) // cell for axis in "xy"]
+        keys = [np.nan_to_num(as_floats(table[axis])) // cell for axis in "xy"]
         if "image" in names:
             keys.append(np.asarray(table["image"]))
         cluster = _group(keys)
@@ -127,7 +127,8 @@ def shear_terms(table: Any) -> ShearTerms:
     return ShearTerms(values[:, :2], values[:, 2:].reshape(-1, 2, 2), cluster, strong)
 
 
-def _floats(column: Any) -> np.ndarray:
+def as_floats(column: Any) -> np.ndarray:
+    """Return a column's values, with NaN where it is masked."""
     values = np.array(getattr(column, "unmasked", column), dtype=float)
     values[np.asarray(getattr(column, "mask", False))] = np.nan
     return values

@@ -7,7 +7,7 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord, angular_separation, position_angle
 
 from ..errors import InputError
-from .mean import ShearTerms, solve_shear
+from .mean import ShearTerms, as_floats, solve_shear
 from .sky import to_sky_axes
 
 _NEIGHBOURS = 20
@@ -49,9 +49,7 @@ def _column(table: Any, name: str, unit: u.UnitBase) -> np.ndarray:
             "measure returns"
         )
     column = table[name]
-    values = np.array(getattr(column, "unmasked", column), dtype=float)
-    values[np.asarray(getattr(column, "mask", False))] = np.nan
-    return values * (column.unit.to(unit) if column.unit else 1)
+    return as_floats(column) * (column.unit.to(unit) if column.unit else 1)
 
 
 def is_angle(value: Any) -> bool:
