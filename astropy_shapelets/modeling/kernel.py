@@ -39,6 +39,8 @@ def psf_components(
         return _from_samples(psf_pixels(psf), (1, 1))
     if hasattr(psf, "at"):
         psf = psf.at(*_position(psf, x, y))
+    if hasattr(psf, "to_round"):
+        psf = psf.to_round()
     if hasattr(psf, "components"):
         return normalised([_from_shapelet(part) for part in psf.components])
     if hasattr(psf, "coefficients"):

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.basis import fourier_basis_1d
+from ..core.indexing import to_square
 from ..errors import InputError
+from ..modeling.exposures import psf_in_pixels
 from ..modeling.kernel import grid_weights, not_a_psf, psf_pixels
 
 Fourier = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -161,14 +163,8 @@ def _check_flux(flux: np.ndarray) -> None:
 
 
 def _from_shapelet(model: Any) -> Transfer:
-    coefficients = np.asarray(model.coefficients)
-    beta = float(model.beta.value)
-    if coefficients.ndim != 2:
-        raise InputError("the PSF must be a single Shapelet2D, not a model set")
-    fourier = partial(_shapelet_fourier, coefficients, beta)
-    flux = fourier(_CENTRE, _CENTRE).real
-    _check_flux(flux)
-    fourier = partial(_shapelet_fourier, coefficients / flux, beta)
+    ((vector, beta),) = psf_in_pixels(model, 0, 0)
+    fourier = partial(_shapelet_fourier, to_square(vector), beta)
     radius = beta * (np.sqrt(2 * model.n_max + 1) + 4)
     return Transfer(partial(_anywhere, fourier), radius)
 
