@@ -2,7 +2,7 @@
 
     python benchmarks/default_weights.py > weights.txt
 
-The result belongs in astropy_shapelets/shear/calibrated/default_weights.txt. The
+The result belongs in astropy_shapelets/shear/default_weights.txt. The
 fields span seeing, depth, crowding and galaxy size, and share no seed with the other
 benchmarks.
 """
@@ -17,7 +17,7 @@ from astropy_shapelets import (
     draw_population,
     render_population,
 )
-from astropy_shapelets.shear.calibrated.weights import Moments
+from astropy_shapelets.shear.weights import Moments
 
 SHAPE = (1024, 1024)
 ORDERS = (2, 4, 6)

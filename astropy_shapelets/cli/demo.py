@@ -11,12 +11,12 @@ from scipy.ndimage import gaussian_filter
 
 from ..errors import InputError, import_extra
 from ..io.results import check_output, replace_atomically
+from ..lensing.maps import ShearMap, kaiser_squires, shear_map
+from ..lensing.profile import shear_profile
 from ..pipeline.measure import Measurement, collect_warnings, measure_image
 from ..plot import plot_shear_map, plot_shear_profile, plot_summary
 from ..plot.canvas import largest
 from ..plot.lensing import show_convergence
-from ..shear.maps import ShearMap, kaiser_squires, shear_map
-from ..shear.profile import shear_profile
 from ..simulate.field import SimulatedField, simulate_field
 
 _SHEAR = (0.06, -0.04)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .parser import PROGRAM, make_parser
 
 if TYPE_CHECKING:
-    from ..pipeline.survey import RunSummary
+    from ..pipeline.files.survey import RunSummary
 
 _INTERRUPTED = 130
 _WARNINGS_SHOWN = 20
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _measure(options: dict[str, Any]) -> int:
     from ..errors import ShapeletsWarning
-    from ..pipeline.survey import measure_files
+    from ..pipeline.files.survey import measure_files
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ShapeletsWarning)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..shear.calibrated.band import MAX_BETA
+from ..shear.engine.band import MAX_BETA
 from ..shear.estimator import ShearEstimator
 from ..shear.linear import LinearShearEstimator
 from .settings import Settings

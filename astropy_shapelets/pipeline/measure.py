@@ -14,20 +14,20 @@ from astropy.table import QTable
 from threadpoolctl import threadpool_limits
 
 from ..errors import ShapeletsWarning
-from ..inputs.background import DEFAULT_BOX
-from ..inputs.catalog import Sources, as_sources
-from ..inputs.detection import DEFAULT_THRESHOLD, SIGMA_PER_FWHM, detect
-from ..inputs.image import Frame, as_frame
-from ..inputs.wcs import celestial_wcs
+from ..imaging.detection import DEFAULT_THRESHOLD, SIGMA_PER_FWHM, detect
+from ..imaging.exposure import Frame, as_frame
+from ..imaging.masks import mask_defects, mask_saturated_stars, remove_sky
+from ..imaging.sky import DEFAULT_BOX
+from ..imaging.sources import Sources, as_sources
+from ..imaging.wcs import celestial_wcs
 from ..io.files import PathLike
-from ..io.header import read_saturation
+from ..io.images.header import read_saturation
 from ..io.results import check_output, find_format, to_plain, write_result
+from ..lensing.mean import MeanShear, mean_shear
+from ..models.kernel.transfer import as_transfer
 from ..psf.build import build_psf
-from ..psf.transfer import as_transfer
-from ..shear.mean import MeanShear, mean_shear
 from .estimators import check_estimator_options, make_estimator
 from .positions import check_positions
-from .prepare import mask_defects, mask_saturated_stars, remove_sky
 from .settings import MAX_THREADS, Settings, check_count
 
 __all__ = ["Measurement", "measure_image"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, ShapeletsWarning
-from ..inputs.catalog import Sources, has_pixel_positions
+from ..imaging.sources import Sources, has_pixel_positions
 
 _MATCH_RADIUS = 2.5
 _LEAST_OFFSET = 0.3

@@ -5,7 +5,7 @@ from math import inf
 from numbers import Real
 
 from ..errors import InputError
-from ..inputs.background import DEFAULT_BOX, SMALLEST_BOX
+from ..imaging.sky import DEFAULT_BOX, SMALLEST_BOX
 from ..psf.polynomial import MAX_DEGREE
 
 METHODS = ("calibrated", "linear")

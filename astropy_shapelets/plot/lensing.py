@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..shear.maps import ShearMap, kaiser_squires
+from ..lensing.maps import ShearMap, kaiser_squires
 from .canvas import (
     BLUE,
     GREY,

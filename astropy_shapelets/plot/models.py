@@ -8,7 +8,7 @@ from ..core.basis import basis_2d
 from ..core.indexing import checked_order, indices
 from ..core.polar import polar_indices, polar_matrix
 from ..errors import InputError
-from ..inputs.image import as_frame
+from ..imaging.exposure import as_frame
 from .canvas import add_colorbar, get_axes, largest, show_signed
 
 MAX_BASIS_ORDER = 20
@@ -161,7 +161,7 @@ def plot_deconvolution(
     -------
     axes : `~numpy.ndarray` of `~matplotlib.axes.Axes`
     """
-    from ..psf.transfer import as_transfer
+    from ..models.kernel.transfer import as_transfer
 
     observed = _as_image(smeared)
     ny, nx = observed.shape

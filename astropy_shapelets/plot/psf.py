@@ -84,7 +84,7 @@ def plot_psf_whiskers(psf: Any, *, ax: Any = None) -> Any:
     -------
     ax : `~matplotlib.axes.Axes`
     """
-    from ..psf.transfer import as_transfer
+    from ..models.kernel.transfer import as_transfer
 
     transfer = as_transfer(psf)
     bounds = getattr(psf, "field_bounds", transfer.bounds)
@@ -167,7 +167,7 @@ def _frame_field(ax: Any, bounds: tuple[float, ...]) -> None:
 
 def _ellipticity(transfer: Any, x: float, y: float) -> complex:
     """Return ``g1 + i g2`` of the PSF's adaptive moments."""
-    from ..modeling.adaptive import Gaussian, matched_gaussian
+    from ..models.kernel.adaptive import Gaussian, matched_gaussian
 
     half = int(3 * transfer.fwhm) + 2
     start = Gaussian(half, half, np.eye(2) * (transfer.fwhm / _FWHM_PER_SIGMA) ** 2)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import import_extra
+from ..lensing.maps import shear_map
+from ..lensing.mean import shear_terms, solve_shear
 from ..shear.flags import ShearFlag
-from ..shear.maps import shear_map
-from ..shear.mean import shear_terms, solve_shear
 from .canvas import BLUE, GREY, RED, largest
 from .lensing import plot_shear_map
 from .models import show_light
@@ -143,7 +143,7 @@ def _sky(ax: Any, measurement: Any) -> str:
 
 
 def _locus(ax: Any, measurement: Any) -> str:
-    from ..psf.transfer import as_transfer
+    from ..models.kernel.transfer import as_transfer
 
     if _has_stars(measurement):
         plot_stellar_locus(measurement.psf, ax=ax)

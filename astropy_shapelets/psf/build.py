@@ -9,15 +9,15 @@ from astropy.table import QTable
 
 from ..core.indexing import checked_order
 from ..errors import InputError, ShapeletsWarning
-from ..inputs.catalog import as_sources
-from ..inputs.detection import detect
-from ..inputs.image import as_frame
-from .candidates import measure_candidates
-from .fit import fit_stars
+from ..imaging.detection import detect
+from ..imaging.exposure import as_frame
+from ..imaging.sources import as_sources
+from .fitting.fit import fit_stars
+from .fitting.table import make_star_table, record_fit
 from .polynomial import MAX_DEGREE
-from .selection import select_stars, too_few_stars
-from .stamps import Shapes, read_stamps
-from .table import make_star_table, record_fit
+from .stars.candidates import measure_candidates
+from .stars.selection import select_stars, too_few_stars
+from .stars.stamps import Shapes, read_stamps
 from .varying import VaryingShapeletPSF
 
 __all__ = ["build_psf"]

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ..core.indexing import checked_order, indices
 from ..errors import InputError, ShapeletsWarning
-from ..modeling.kernel import psf_pixels
-from ..modeling.multiscale import ImageFit, fit_image
+from ..models.kernel.adapter import psf_pixels
+from ..models.kernel.multiscale import ImageFit, fit_image
 from .field import PSFField
 from .polynomial import MAX_DEGREE, Bounds, bounds_around, monomials
 from .scales import Scales

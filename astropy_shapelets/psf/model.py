@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..modeling.shapelet2d import Shapelet2D
+from ..models.shapelet2d import Shapelet2D
 from .base import PSFModel, pack_components
 from .convert import field_from_image, field_from_image_psf, to_image_psf
 from .field import PSFField

@@ -109,7 +109,7 @@ class VaryingShapeletPSF(PSFModel):
         -------
         psf : `VaryingShapeletPSF`
         """
-        from .cutouts import fit_cutouts
+        from .fitting.cutouts import fit_cutouts
 
         field, stars = fit_cutouts(stamps, x, y, degree, error, mask, fit_background)
         return cls._from_fit(field, stars)

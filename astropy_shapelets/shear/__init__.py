@@ -1,1 +1,1 @@
-"""The shear estimators and their statistics."""
+"""The two shear estimators, and the table that they return."""

@@ -10,16 +10,16 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, ShapeletsWarning
-from ..inputs.catalog import Sources, as_sources
-from ..inputs.image import Frame, as_frame
-from ..inputs.wcs import celestial_wcs
-from ..psf.transfer import as_transfer
-from .calibrated.band import MAX_BETA, choose_band
-from .calibrated.features import Selection
-from .calibrated.image import MeasuredImage, measure_peaks, sum_moments
-from .calibrated.noise_spectrum import SkyModel
-from .calibrated.scan import Setup
-from .calibrated.sky_noise import settle_noise
+from ..imaging.exposure import Frame, as_frame
+from ..imaging.sources import Sources, as_sources
+from ..imaging.wcs import celestial_wcs
+from ..models.kernel.transfer import as_transfer
+from .engine.band import MAX_BETA, choose_band
+from .engine.image import MeasuredImage, measure_peaks, sum_moments
+from .engine.noise.image import settle_noise
+from .engine.noise.spectrum import SkyModel
+from .engine.scan import Setup
+from .features import Selection
 from .table import make_shear_table
 
 _MAX_ORDER = 10

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .base import PeakEstimator
-from .calibrated.features import Features, Terms
-from .calibrated.weights import Moments, default_weights
+from .features import Features, Terms
+from .weights import Moments, default_weights
 
 __all__ = ["ShearEstimator"]
 

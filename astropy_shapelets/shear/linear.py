@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from ..core.indexing import to_square
 from ..core.polar import polar_indices, polar_matrix
 from ..errors import InputError
-from ..inputs.background import measure_background
-from ..inputs.image import Frame
+from ..imaging.exposure import Frame
+from ..imaging.sky import measure_background
 from .base import PeakEstimator
 from .linear_bins import (
     N_MAGNITUDES,

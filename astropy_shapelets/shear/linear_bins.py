@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .calibrated.features import Selection, Terms, as_terms, select
-from .calibrated.jet import Jet
+from .engine.jet import Jet
+from .features import Selection, Terms, as_terms, select
 
 # Each bin in S/N is twice the last, 0.75 magnitudes. Noise is negligible beyond these,
 # so all brighter bins share the last one's statistics, scaled by their flux.

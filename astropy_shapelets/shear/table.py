@@ -8,7 +8,7 @@ from astropy import units as u
 from astropy.table import QTable
 
 from .._version import __version__
-from ..inputs.wcs import sky_position
+from ..imaging.wcs import sky_position
 
 __all__ = ["ShearTable"]
 

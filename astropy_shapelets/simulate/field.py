@@ -9,7 +9,7 @@ from astropy import units as u
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from ..inputs.wcs import sky_position
+from ..imaging.wcs import sky_position
 from .noise import add_noise
 from .population import draw_population
 from .render import Shear, render_population

@@ -15,7 +15,7 @@ from astropy_shapelets import (
 )
 from astropy_shapelets.core.indexing import to_square
 from astropy_shapelets.core.moments import flux
-from astropy_shapelets.modeling.kernel import psf_components
+from astropy_shapelets.models.kernel.adapter import psf_components
 
 MOFFAT = galsim.Moffat(3, fwhm=4.5).shear(g1=0.05, g2=-0.08)
 Y, X = np.mgrid[-15:16, -15:16]

@@ -7,7 +7,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_shapelets import InputError, ShapeletsWarning, read_catalog
-from astropy_shapelets.inputs.catalog import as_sources
+from astropy_shapelets.imaging.sources import as_sources
 
 X, Y = [12.5, 1041.25, 22], [7.125, 15, 320.5]
 CSV = "id,x,y\n4,12.5,7.125\n5,1041.25,15\n9,22,320.5\n"

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from astropy_shapelets import InputError, ShapeletsWarning, measure_files
 from astropy_shapelets.cli.main import main
 from astropy_shapelets.io.results import read_result
-from astropy_shapelets.pipeline.cluster import Runner
+from astropy_shapelets.pipeline.files.cluster import Runner
 
 distributed = pytest.importorskip("distributed")
 

@@ -16,8 +16,8 @@ from astropy_shapelets import (
     psf_diagnostics,
     read_image,
 )
-from astropy_shapelets.inputs.detection import subtract_background
-from astropy_shapelets.inputs.image import Frame, as_frame
+from astropy_shapelets.imaging.detection import subtract_background
+from astropy_shapelets.imaging.exposure import Frame, as_frame
 from astropy_shapelets.psf import build
 
 K = np.linspace(-1.5, 1.5, 7)

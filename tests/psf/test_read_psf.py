@@ -17,7 +17,7 @@ from astropy_shapelets import (
     read_image,
     read_psf,
 )
-from astropy_shapelets.psf.transfer import as_transfer
+from astropy_shapelets.models.kernel.transfer import as_transfer
 
 K = 0.3 * np.arange(-5, 6)
 Y, X = np.mgrid[-20:21, -20:21]

@@ -9,7 +9,7 @@ from astropy_shapelets import (
     draw_population,
     render_population,
 )
-from astropy_shapelets.shear.calibrated.scan import TileScan
+from astropy_shapelets.shear.engine.scan import TileScan
 
 SHAPE, G, SIGMA = (512, 512), 0.02, 32.0
 

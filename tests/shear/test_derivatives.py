@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 
 from astropy_shapelets import ShearEstimator
 from astropy_shapelets.core.basis import basis_2d
-from astropy_shapelets.inputs.image import as_frame
-from astropy_shapelets.shear.calibrated.features import Features
-from astropy_shapelets.shear.calibrated.peaks import project
-from astropy_shapelets.shear.calibrated.scan import TileScan
-from astropy_shapelets.shear.calibrated.sky_noise import ImageNoise
-from astropy_shapelets.shear.calibrated.tiles import Tile
+from astropy_shapelets.imaging.exposure import as_frame
+from astropy_shapelets.shear.engine.noise.image import ImageNoise
+from astropy_shapelets.shear.engine.peaks import project
+from astropy_shapelets.shear.engine.scan import TileScan
+from astropy_shapelets.shear.engine.tiles import Tile
+from astropy_shapelets.shear.features import Features
 
 NOISELESS = ImageNoise(1.0, 1.0, np.ones((1, 1)), noiseless=True)
 
@@ -21,7 +21,7 @@ NOISELESS = ImageNoise(1.0, 1.0, np.ones((1, 1)), noiseless=True)
 def _double_precision(monkeypatch):
     """Keep rounding out of the finite differences."""
     monkeypatch.setattr(
-        "astropy_shapelets.shear.calibrated.scan._SINGLE_PRECISION_RANGE", 0
+        "astropy_shapelets.shear.engine.scan._SINGLE_PRECISION_RANGE", 0
     )
 
 

@@ -13,9 +13,9 @@ from astropy_shapelets import (
     ShearEstimator,
     simulate_field,
 )
-from astropy_shapelets.shear.calibrated.coefficient_noise import CoefficientNoise
-from astropy_shapelets.shear.calibrated.holes import Holes
-from astropy_shapelets.shear.calibrated.peaks import project
+from astropy_shapelets.shear.engine.holes import Holes
+from astropy_shapelets.shear.engine.noise.coefficients import CoefficientNoise
+from astropy_shapelets.shear.engine.peaks import project
 
 KERNEL = np.outer([0.3, 1, 0.3], [0.5, 1, 0.2])
 KERNEL /= np.linalg.norm(KERNEL)

@@ -7,7 +7,7 @@ from astropy.wcs import WCS, Sip
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_shapelets import ShapeletsWarning, ShearEstimator, mean_shear
-from astropy_shapelets.shear.calibrated import tiles
+from astropy_shapelets.shear.engine import tiles
 
 COLUMNS = ("e1", "e2", "r11", "r12", "r21", "r22")
 

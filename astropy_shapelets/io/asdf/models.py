@@ -40,9 +40,9 @@ class ExpansionConverter(ModelConverter):
 
 
 CONVERTERS = [
-    ExpansionConverter("shapelet1d", "modeling.shapelet1d.Shapelet1D"),
-    ExpansionConverter("shapelet2d", "modeling.shapelet2d.Shapelet2D"),
+    ExpansionConverter("shapelet1d", "models.shapelet1d.Shapelet1D"),
+    ExpansionConverter("shapelet2d", "models.shapelet2d.Shapelet2D"),
     ExpansionConverter(
-        "elliptical_shapelet2d", "modeling.elliptical.EllipticalShapelet2D"
+        "elliptical_shapelet2d", "models.elliptical.EllipticalShapelet2D"
     ),
 ]

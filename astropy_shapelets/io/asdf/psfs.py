@@ -27,7 +27,7 @@ def savable_psf(psf: Any) -> Any:
     from astropy.modeling import Model
     from photutils.psf import GriddedPSFModel, ImagePSF
 
-    from ...modeling.kernel import psf_pixels
+    from ...models.kernel.adapter import psf_pixels
 
     if isinstance(psf, GriddedPSFModel):
         return SavedGriddedPSF(psf)

@@ -1,0 +1,1 @@
+"""The ways to fit shapelet models to images and spectra."""

@@ -1,0 +1,1 @@
+"""Decomposition of all the sources in an image."""

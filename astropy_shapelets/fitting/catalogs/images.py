@@ -1,0 +1,99 @@
+"""Draw the sources of a `decompose_catalog` table, or subtract them from the image."""
+
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable, Row
+
+from ...core.indexing import resized, to_vector
+from ...errors import InputError
+from ...imaging.exposure import as_frame
+from ...models.quantities import with_unit
+from ..linear.design import Basis, Sampling
+from ..observations import grid_sampling, psf_in_pixels
+from ..pixels import box_around
+
+__all__ = ["catalog_model_image", "catalog_residual_image"]
+
+_COLUMNS = ("n_max", "x_0", "y_0", "beta", "coefficients")
+
+
+def catalog_model_image(
+    table: Any, shape: tuple[int, int], *, psf: Any = None, deconvolved: bool = False
+) -> np.ndarray:
+    """Draw every measured source of a table.
+
+    Parameters
+    ----------
+    table : `~astropy.table.Table`
+        From `decompose_catalog`, or some of its rows.
+    shape : tuple of int
+        The image's ``(ny, nx)``.
+    psf : optional
+        The PSF to convolve with. It is required if one was taken out.
+    deconvolved : bool
+        Draw the sources without the PSF that was taken out, integrated over pixels.
+
+    Returns
+    -------
+    image : `~numpy.ndarray` or `~astropy.units.Quantity`
+        In the unit of the data.
+    """
+    table = QTable(table, meta=table.meta) if isinstance(table, Row) else table
+    if missing := [n for n in _COLUMNS if n not in getattr(table, "colnames", ())]:
+        raise InputError(f"the table lacks {missing}; make it with decompose_catalog")
+    if np.shape(shape) != (2,) or min(shape) < 1:
+        raise InputError(f"shape must be the image's (ny, nx), not {shape!r}")
+    meta = {key.lower(): value for key, value in table.meta.items()}
+    _check_psf(meta.get("has_psf"), psf, deconvolved)
+    integrate = deconvolved or bool(meta.get("binned"))
+    image = np.zeros(shape)
+    columns = (np.asarray(table[name]) for name in _COLUMNS)
+    for n_max, x, y, beta, square in zip(*columns, strict=True):
+        if n_max < 0:
+            continue
+        basis = Basis(int(n_max), float(x), float(y), float(beta))
+        components = psf_in_pixels(psf, x, y)
+        reach = Sampling(np.empty(0), np.empty(0), components, pixel=1).reach(basis)
+        region = box_around(x, y, reach, shape)
+        vector = resized(to_vector(square.astype(float)), basis.n_max)
+        values = grid_sampling(region, components, integrate).predict(basis, vector)
+        image[region] += values.reshape(image[region].shape)
+    return with_unit(image, getattr(table["coefficients"], "unit", None))
+
+
+def catalog_residual_image(data: Any, table: Any, *, psf: Any = None) -> np.ndarray:
+    """Return an image minus the sources of its table, with NaN where it is masked.
+
+    Parameters
+    ----------
+    data : array_like, `~astropy.units.Quantity`, masked array or NDData
+        The image that was decomposed.
+    table, psf
+        As for `catalog_model_image`.
+    """
+    frame = as_frame(data)
+    model: Any = catalog_model_image(table, frame.shape, psf=psf)
+    unit = getattr(model, "unit", None)
+    if unit is not None:
+        unit = frame.unit or unit
+        model = model.to_value(unit)
+    pixels = frame.read()
+    return with_unit(
+        np.where(pixels.bad, np.nan, pixels.data - model), unit or frame.unit
+    )
+
+
+def _check_psf(had_psf: bool | None, psf: Any, deconvolved: bool) -> None:
+    if deconvolved and psf is not None:
+        raise InputError("deconvolved=True draws without a PSF; leave psf out")
+    if had_psf and psf is None and not deconvolved:
+        raise InputError(
+            "the table holds deconvolved sources; pass the psf that was taken out, or "
+            "draw them without it by catalog_model_image(..., deconvolved=True)"
+        )
+    if had_psf is not None and not had_psf and (psf is not None or deconvolved):
+        raise InputError(
+            "the table was made without a PSF, so its sources still include it; leave "
+            "out psf and deconvolved"
+        )

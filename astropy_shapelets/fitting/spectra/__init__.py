@@ -1,0 +1,1 @@
+"""Decomposition of spectral lines."""

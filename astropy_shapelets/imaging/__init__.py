@@ -1,0 +1,1 @@
+"""Exposures in memory: their pixels, WCS, sky, masks and sources."""

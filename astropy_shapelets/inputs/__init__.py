@@ -1,1 +1,0 @@
-"""The one place where images, catalogues and WCSs in memory are interpreted."""

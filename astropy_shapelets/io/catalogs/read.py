@@ -1,0 +1,144 @@
+"""Read a catalogue file, whose format is told from its contents."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+
+from astropy.io import fits
+from astropy.table import Table, vstack
+
+from ...errors import InputError, ShapeletsWarning
+from ...imaging.sources import find_position_columns
+from ..files import PathLike, open_binary, open_fits, reading
+from ..images.layout import split_hdu_suffix
+from ..results import read_entry
+from .delimited import read_delimited
+
+__all__ = ["read_catalog"]
+
+CHIP_COLUMN = "EXT_NUMBER"
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TEXT_FORMATS = (
+    (re.compile(r"\s*# %ECSV"), "ascii.ecsv"),
+    (re.compile(r"\s*#\s+1\s+[A-Za-z]\w*.*\s+#\s+\d+\s+[A-Za-z]"), "ascii.sextractor"),
+    (re.compile(r"(\\.*\n)*(\|.*\| *\n){1,4}[^|\n]"), "ascii.ipac"),
+)
+
+
+def read_catalog(path: PathLike, *, decimal: str | None = None) -> Table:
+    """Read a catalogue, leaving its columns as they are.
+
+    SExtractor's one-based columns keep their names, by which every function that
+    takes a ``catalog`` knows to subtract 1.
+
+    Parameters
+    ----------
+    path : path-like
+        A FITS table, FITS_LDAC, ASCII_HEAD, ECSV, VOTable, IPAC or CSV file, or a
+        result saved as ASDF; it may be compressed. A FITS file's name may end in an
+        HDU, as in ``"sources.fits[2]"``.
+    decimal : {".", ","}, optional
+        The decimal mark of a CSV file. Needed only if its numbers do not tell.
+
+    Returns
+    -------
+    catalog : `~astropy.table.Table`
+        The tables of a FITS_LDAC file with several chips are joined, with the chip's
+        number, counted from 1, in the column ``EXT_NUMBER``.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    path, hdu = split_hdu_suffix(path)
+    with open_binary(path) as stream:
+        start = stream.read(9)
+        if start == b"SIMPLE  =":
+            return _read_fits(path, hdu)
+        if start.startswith(b"#ASDF"):
+            return Table(read_entry(path, "catalog"))
+        content = start + stream.read()
+    if b"<VOTABLE" in content[:5000].replace(b"\0", b""):
+        with reading(path):
+            return Table.read(
+                io.BytesIO(content), format="votable", use_names_over_ids=True
+            )
+    return _read_text(_decode(content, path), path, decimal)
+
+
+def _read_fits(path: PathLike, key: str | None) -> Table:
+    with open_fits(path) as hdus, reading(path):
+        found = {
+            index: hdu
+            for index, hdu in enumerate(hdus)
+            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
+            and (key is None or key.upper() in (str(index), hdu.name))
+            and find_position_columns(hdu.columns.names)
+        }
+        tables = [Table.read(hdu).copy() for hdu in found.values()]
+        names = {hdu.name for hdu in found.values()}
+    if not tables:
+        raise InputError(
+            f"{path} has no table with positions"
+            + (f" in HDU {key}" if key else "")
+            + "; it needs columns x and y, X_IMAGE and Y_IMAGE, or ra and dec"
+        )
+    if len(tables) == 1:
+        return tables[0]
+    if not names <= {"LDAC_OBJECTS", "OBJECTS"}:
+        raise InputError(
+            f"{path} has catalogues in HDUs {list(found)}; name one, as in "
+            f"'{path}[{min(found)}]'"
+        )
+    for number, table in enumerate(tables, start=1):
+        table[CHIP_COLUMN] = [number] * len(table)
+    return vstack(tables, metadata_conflicts="silent")
+
+
+def _decode(content: bytes, path: PathLike) -> str:
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None
+    )
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    if encoding is None and b"\0" in content[:1000]:
+        raise InputError(
+            f"{path} is not in a known catalogue format; save it as FITS, ECSV, "
+            "VOTable or CSV"
+        )
+    try:
+        return content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        warnings.warn(
+            f"{path} is not valid {encoding or 'UTF-8'}, so accented letters in its "
+            "labels may be wrong; save it as UTF-8",
+            ShapeletsWarning,
+            stacklevel=3,
+        )
+        return content.decode(encoding or "cp1252", errors="replace")
+
+
+def _read_text(text: str, path: PathLike, decimal: str | None) -> Table:
+    text = re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+    for pattern, name in _TEXT_FORMATS:
+        if pattern.match(text):
+            with reading(path):
+                return _read_standard(text.strip("\n").split("\n"), name)
+    try:
+        return read_delimited(text, path, decimal)
+    except csv.Error as error:
+        raise InputError(
+            f"{path} cannot be read as CSV ({error}); look for an unclosed quote"
+        ) from error
+
+
+def _read_standard(lines: list[str], name: str) -> Table:
+    lines = [line for line in lines if line.strip()]
+    if name == "ascii.sextractor" and all(line.startswith("#") for line in lines):
+        return Table(names=[line[1:].split()[1] for line in lines])
+    return Table.read(lines, format=name, guess=False)

@@ -1,1 +1,0 @@
-"""Astropy models, and the ways to fit them to data."""

@@ -1,0 +1,1 @@
+"""The shapelet expansions as astropy models."""

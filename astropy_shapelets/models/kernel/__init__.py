@@ -1,0 +1,1 @@
+"""Any kind of PSF, in the forms that convolution and deconvolution need."""

@@ -1,0 +1,233 @@
+"""The transformations of `Shapelet2D`, each of which returns a new model."""
+
+from typing import Any, Self
+
+import numpy as np
+from astropy import units as u
+
+from ..core import transforms
+from ..core.indexing import checked_order, order_of, resized
+from ..errors import InputError
+from .kernel.adapter import psf_components
+from .orders import convolve_components, to_accuracy
+from .planar import PlanarModel
+from .quantities import finite_number, positive_number, reduced_shear, with_unit
+
+
+class TransformableModel(PlanarModel):
+    """A 2-D expansion in a round basis, with its exact transformations.
+
+    Results keep the name and the units. Constraints, covariance and ``meta``
+    describe the old coefficients, and are left behind.
+    """
+
+    def _like(self, vector: np.ndarray, **lengths: float) -> Self:
+        """Return a model with new coefficients, and any new centre or scale."""
+        coefficients = with_unit(vector, self._vector()[1])
+        placement = self._placement(**lengths)
+        return self._from_vector(coefficients, order_of(len(vector)), **placement)
+
+    def _at_order(self, n_max: int | None) -> np.ndarray:
+        vector, _ = self._single_vector()
+        return vector if n_max is None else resized(vector, checked_order(n_max))
+
+    def sheared(self, g1: float, g2: float, *, n_max: int | None = None) -> Self:
+        """Shear about ``(x_0, y_0)``, keeping area and flux, as GalSim does.
+
+        Parameters
+        ----------
+        g1, g2 : float
+            Reduced shear. ``g1 > 0`` stretches along x and ``g2 > 0`` along x = y.
+        n_max : int, optional
+            Order of the result. By default it rises until the part left out is under
+            1e-8 of the whole.
+        """
+        vector = self._at_order(None)
+        jacobian = transforms.shear_jacobian(*reduced_shear(g1, g2))
+        return self._like(
+            to_accuracy(
+                lambda order: transforms.distort(vector, order, jacobian),
+                n_max,
+                self.n_max,
+            )
+        )
+
+    def rotated(self, angle: Any, *, n_max: int | None = None) -> Self:
+        """Turn anticlockwise about ``(x_0, y_0)``.
+
+        Parameters
+        ----------
+        angle : float or `~astropy.units.Quantity`
+            A bare number is in radians.
+        n_max : int, optional
+            Order of the result. The default, the present order, loses nothing.
+        """
+        angle = getattr(angle, "rad", angle)
+        radians = finite_number("angle", angle, getattr(angle, "unit", None) and u.rad)
+        return self._like(transforms.rotate(self._at_order(n_max), radians))
+
+    def shifted(self, dx: Any, dy: Any, *, n_max: int | None = None) -> Self:
+        """Move the object, by moving the centre of its basis.
+
+        Parameters
+        ----------
+        dx, dy : float or `~astropy.units.Quantity`
+            The displacement.
+        n_max : int, optional
+            Order of the result. The default, the present order, loses nothing.
+
+        See Also
+        --------
+        rebased : Go back to the old centre, with new coefficients.
+        """
+        return self._like(
+            self._at_order(n_max),
+            x_0=self._length("x_0") + finite_number("dx", dx, self._length_unit),
+            y_0=self._length("y_0") + finite_number("dy", dy, self._length_unit),
+        )
+
+    def dilated(self, factor: float, *, n_max: int | None = None) -> Self:
+        """Enlarge about ``(x_0, y_0)``, keeping the flux, by scaling ``beta``.
+
+        Parameters
+        ----------
+        factor : float
+            Ratio of the new size to the old.
+        n_max : int, optional
+            Order of the result. The default, the present order, loses nothing.
+
+        See Also
+        --------
+        converged : Keep the surface brightness instead.
+        """
+        factor = positive_number("factor", factor)
+        vector = self._at_order(n_max) / factor
+        return self._like(vector, beta=self._length("beta") * factor)
+
+    def converged(self, kappa: float) -> Self:
+        """Lens by a convergence, keeping the surface brightness.
+
+        Parameters
+        ----------
+        kappa : float
+            Sizes grow by ``1 / (1 - kappa)`` about ``(x_0, y_0)``. Above 1 the image
+            is also upside down.
+        """
+        if finite_number("kappa", kappa) == 1:
+            raise InputError("kappa=1 magnifies without limit; use another value")
+        factor = 1 / (1 - float(kappa))
+        vector = self._at_order(None) * abs(factor)
+        if factor < 0:
+            vector = transforms.flip(transforms.flip(vector, 0), 1)
+        return self._like(vector, beta=self._length("beta") * abs(factor))
+
+    def flipped(self, axis: str) -> Self:
+        """Reflect about ``(x_0, y_0)``.
+
+        Parameters
+        ----------
+        axis : {"x", "y"}
+            The coordinate that changes sign: ``"x"`` swaps left and right.
+        """
+        if axis not in ("x", "y"):
+            raise InputError(f"axis must be 'x' or 'y', not {axis!r}")
+        return self._like(transforms.flip(self._at_order(None), "xy".index(axis)))
+
+    def flexed(
+        self, first: Any = 0, second: Any = 0, *, n_max: int | None = None
+    ) -> Self:
+        """Lens by flexion about ``(x_0, y_0)``, keeping the surface brightness.
+
+        With ``z = x + i y``, the result at ``z`` is the model at
+        ``z - (conj(F) z**2 + 2 F abs(z)**2 + G conj(z)**2) / 4``.
+
+        Parameters
+        ----------
+        first, second : complex or `~astropy.units.Quantity`
+            ``F`` and ``G``, per unit length: ``d/dx + i d/dy`` of the convergence and
+            of the complex shear.
+        n_max : int, optional
+            Order of the result; by default as in `sheared`.
+        """
+        vector, beta = self._at_order(None), self._length("beta")
+        unit = self._length_unit and self._length_unit**-1
+        f, g = (
+            beta * finite_number(name, np.real(value), unit)
+            + 1j * beta * finite_number(name, np.imag(value), unit)
+            for name, value in (("first", first), ("second", second))
+        )
+        return self._like(
+            to_accuracy(
+                lambda order: transforms.flex(vector, order, f, g), n_max, self.n_max
+            )
+        )
+
+    def rebased(
+        self,
+        *,
+        x_0: Any = None,
+        y_0: Any = None,
+        beta: Any = None,
+        n_max: int | None = None,
+    ) -> Self:
+        """Expand the same object in another basis.
+
+        Parameters
+        ----------
+        x_0, y_0, beta : float or `~astropy.units.Quantity`, optional
+            The new centre and scale; by default unchanged.
+        n_max : int, optional
+            Order of the result; by default as in `sheared`.
+        """
+        vector = self._at_order(None)
+        old = {name: self._length(name) for name in self._lengths}
+        new = old | {
+            name: finite_number(name, value, self._length_unit)
+            for name, value in (("x_0", x_0), ("y_0", y_0), ("beta", beta))
+            if value is not None
+        }
+        scales = old["beta"], positive_number("beta", new["beta"])
+        offset = new["x_0"] - old["x_0"], new["y_0"] - old["y_0"]
+        result = to_accuracy(
+            lambda order: transforms.rebase(vector, order, *scales, offset),
+            n_max,
+            self.n_max,
+        )
+        if n_max is None and np.linalg.norm(result) < np.linalg.norm(vector) / 2:
+            raise InputError(
+                f"a basis with {new} misses most of the object; keep it nearer to {old}"
+            )
+        return self._like(result, **new)
+
+    def convolved(
+        self, psf: Any, *, n_max: int | None = None, beta: Any = None
+    ) -> Self:
+        """Convolve with a PSF, taken with unit flux and about its own centre.
+
+        Parameters
+        ----------
+        psf : PSF model, `Shapelet2D` or array_like
+            Any PSF that the package takes. One that varies is taken at
+            ``(x_0, y_0)``. One made of pixels is first fitted by shapelets.
+        n_max : int, optional
+            Order of the result; by default as in `sheared`.
+        beta : float or `~astropy.units.Quantity`, optional
+            Scale of the result; by default the one that needs the fewest orders.
+        """
+        vector, unit = self._at_order(None), self._length_unit
+        psf_unit = getattr(getattr(psf, "beta", None), "unit", None) or u.pix
+        if not psf_unit.is_equivalent(unit or u.pix):
+            raise InputError(
+                f"the PSF is in {psf_unit} but the model is in {unit or u.pix}; "
+                "describe both in pixels, or both as Shapelet2D with angular units"
+            )
+        ratio = psf_unit.to(unit or u.pix)
+        parts = psf_components(psf, self._length("x_0"), self._length("y_0"))
+        result, scale = convolve_components(
+            vector,
+            self._length("beta"),
+            [(part / ratio, size * ratio) for part, size in parts],
+            n_max,
+            None if beta is None else positive_number("beta", beta, unit),
+        )
+        return self._like(result, beta=scale)

@@ -1,0 +1,1 @@
+"""Runs over files: one image or a survey, here or on Dask."""

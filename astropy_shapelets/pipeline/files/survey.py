@@ -1,0 +1,251 @@
+"""Measure FITS files, one or thousands, in this process or on Dask."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+from astropy.utils.console import ProgressBar
+
+from ...errors import InputError, ShapeletsWarning
+from ...io.files import PathLike
+from ...io.images.layout import HduKey
+from ...io.images.read import ImageFiles
+from ...io.results import read_entry, to_plain, write_result
+from ...lensing.mean import MeanShear, mean_shear
+from ..estimators import ESTIMATORS, check_estimator_options
+from ..measure import collect_warnings
+from ..settings import MAX_THREADS, Settings, check_count
+from .cluster import Failure, Runner
+from .folder import OutputFolder
+from .job import Job, learn_weights, run_job
+from .merge import merge_catalogs
+from .plan import PerImage, absolute, list_jobs, place_outputs
+
+__all__ = ["RunSummary", "measure_files"]
+
+_FAILURES_LISTED = 10
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """What `measure_files` did.
+
+    Attributes
+    ----------
+    catalog : `~astropy.table.QTable`
+        All sources. If they come from several images or chips, the column ``image``
+        says which.
+    shear : `MeanShear`
+        Their mean shear.
+    path : `~pathlib.Path`
+        The file that holds ``catalog``.
+    measured, reused : tuple of str
+        The images measured now, and those whose results were up to date.
+    failures : dict
+        Why each image or chip that is not in ``catalog`` was left out.
+    warnings : tuple of str
+        Every reason found to doubt the result.
+    """
+
+    catalog: QTable
+    shear: MeanShear
+    path: Path
+    measured: tuple[str, ...]
+    reused: tuple[str, ...]
+    failures: dict[str, str]
+    warnings: tuple[str, ...]
+
+
+def measure_files(
+    images: PathLike | Sequence[PathLike],
+    output: PathLike,
+    *,
+    hdu: HduKey | None = None,
+    error: PerImage = None,
+    variance: PerImage = None,
+    weight: PerImage = None,
+    mask: PerImage = None,
+    mask_bits: int | None = None,
+    psf: PerImage = None,
+    psf_oversampling: float | None = None,
+    psf_lacks_pixel: bool = False,
+    catalog: PerImage = None,
+    decimal: str | None = None,
+    pixel_axes: bool = False,
+    train: bool = False,
+    shear_weights: PathLike | np.ndarray | None = None,
+    format: str | None = None,
+    plot: PathLike | bool = False,
+    overwrite: bool = False,
+    threads: int = 1,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+    **settings: Any,
+) -> RunSummary:
+    """Measure the shear in FITS files, as ``astropy-shapelets measure`` does.
+
+    Parameters
+    ----------
+    images : path-like or list of them
+        Each science extension of each file is measured.
+    output : path-like
+        For one image, a ``.asdf``, ``.fits`` or ``.ecsv`` file. Otherwise a folder,
+        which gets a result for each image and a merged catalogue. Results in it that
+        are up to date are not made again.
+    hdu, mask_bits : optional
+        As for `read_image`.
+    error, variance, weight, mask, psf, catalog : path-like or list, optional
+        One file for all images, or one for each. In a name, ``{dir}`` and ``{stem}``
+        stand for the image's folder and its name without suffixes.
+    psf_oversampling : float, optional
+        Samples of a PSF image for each pixel of the image.
+    psf_lacks_pixel : bool, optional
+        The PSF file is an optical model, to which the pixel response must be added.
+    decimal : {".", ","}, optional
+        As for `read_catalog`.
+    pixel_axes : bool, optional
+        Give the shear in pixel axes even if there is a WCS.
+    train : bool, optional
+        Learn the estimator's weights on the first image that can be measured, and
+        use them for all. The linear method always does; the calibrated one otherwise
+        uses its fixed weights.
+    shear_weights : path-like or array_like, optional
+        Use these weights, or those of the estimator in an earlier ASDF result.
+    format : {"asdf", "fits", "ecsv"}, optional
+        The format of the files in an output folder; ASDF by default.
+    plot : bool or path-like, optional
+        Draw a summary page beside each result, or to this file.
+    overwrite : bool, optional
+        Replace existing results, even those that are up to date.
+    threads : int, optional
+        Threads within each image.
+    workers : int, optional
+        Start a local Dask cluster with this many processes.
+    scheduler : str or `distributed.Client`, optional
+        Use an existing Dask cluster, whose workers see the same files.
+    progress : bool, optional
+        Show a progress bar, if there are several images and stderr is a terminal.
+    **settings
+        ``method``, ``beta``, ``n_max``, ``snr_min``, ``size_min``, ``noise``, ``gain``,
+        ``saturation``, ``psf_degree``, ``background_box`` and ``origin``, as for
+        `measure_image`.
+
+    Returns
+    -------
+    summary : `RunSummary`
+
+    Raises
+    ------
+    InputError
+        If no image can be measured. Otherwise a bad image only gives a warning.
+    """
+    check_count("threads", threads, 1, MAX_THREADS)
+    chosen = Settings(**settings)
+    weights = _read_weights(shear_weights, chosen)
+    check_estimator_options(chosen, weights)
+    runner = Runner(workers, scheduler)
+    template = Job(
+        name="",
+        files=ImageFiles("", hdu=hdu, mask_bits=mask_bits),
+        output=absolute(output),
+        settings=chosen,
+        psf_oversampling=psf_oversampling,
+        psf_lacks_pixel=psf_lacks_pixel,
+        decimal=decimal,
+        pixel_axes=pixel_axes,
+        weights=weights,
+        overwrite=overwrite,
+        threads=threads,
+    )
+    noise = {"error": error, "variance": variance, "weight": weight}
+    jobs = list_jobs(template, images, **noise, mask=mask, psf=psf, catalog=catalog)
+    jobs, folder = place_outputs(jobs, output, format, plot)
+    with runner:
+        if train or (chosen.method == "linear" and weights is None and len(jobs) > 1):
+            weights = _train(jobs, folder, runner)
+            jobs = [replace(job, weights=weights) for job in jobs]
+        summary = _run(jobs, folder, runner, progress)
+    for name, reason in summary.failures.items():
+        warnings.warn(f"{name} was left out: {reason}", ShapeletsWarning, stacklevel=2)
+    for message in summary.warnings:
+        warnings.warn(message, ShapeletsWarning, stacklevel=2)
+    return summary
+
+
+def _read_weights(source: Any, settings: Settings) -> np.ndarray | None:
+    if not isinstance(source, str | os.PathLike):
+        return None if source is None else np.array(source, dtype=float)
+    estimator = read_entry(source, "estimator")
+    if isinstance(estimator, list):
+        estimator = next((item for item in estimator if item is not None), None)
+    if not isinstance(estimator, ESTIMATORS[settings.method]):
+        raise InputError(
+            f"the estimator in {source} is not of the {settings.method} method; check "
+            "--method"
+        )
+    return estimator.weights
+
+
+def _train(jobs: list[Job], folder: OutputFolder | None, runner: Runner) -> np.ndarray:
+    if folder and (weights := folder.read_weights(jobs)) is not None:
+        return weights
+    failures = {}
+    for job in jobs:
+        [(_, result)] = runner.run(learn_weights, [job])
+        if not isinstance(result, Failure):
+            if folder:
+                folder.write_weights(job, result)
+            return result
+        failures[job.name] = result.message
+    raise _explain_total_failure(failures)
+
+
+def _run(
+    jobs: list[Job], folder: OutputFolder | None, runner: Runner, progress: bool
+) -> RunSummary:
+    results = {job.name: folder.read_finished(job) if folder else None for job in jobs}
+    reused = tuple(name for name, table in results.items() if table is not None)
+    pending = [job for job in jobs if results[job.name] is None]
+    stream = sys.stderr if progress and len(pending) > 1 else StringIO()
+    with ProgressBar(len(pending), file=stream) as bar:
+        for index, result in runner.run(run_job, pending):
+            results[pending[index].name] = result
+            bar.update()
+    failures = {n: r.message for n, r in results.items() if isinstance(r, Failure)}
+    tables = {name: table for name, table in results.items() if name not in failures}
+    if not tables:
+        raise _explain_total_failure(failures)
+    table: Any
+    if folder:
+        table, path = merge_catalogs(tables, to_plain(failures)), folder.merged
+    else:
+        table, path = tables[jobs[0].name], jobs[0].output
+    with collect_warnings() as notes:
+        shear = mean_shear(table)
+    if folder:
+        write_result(path, table)
+    return RunSummary(
+        catalog=table,
+        shear=shear,
+        path=path,
+        measured=tuple(name for name in tables if name not in reused),
+        reused=reused,
+        failures=dict(table.meta.get("failures", {})),
+        warnings=tuple(dict.fromkeys([*table.meta["warnings"], *notes])),
+    )
+
+
+def _explain_total_failure(failures: dict[str, str]) -> InputError:
+    if len(failures) == 1:
+        return InputError(*failures.values())
+    lines = [f"{name}: {reason}" for name, reason in failures.items()]
+    heading = f"none of the {len(lines)} images could be measured"
+    return InputError("\n  ".join([heading, *lines[:_FAILURES_LISTED]]))

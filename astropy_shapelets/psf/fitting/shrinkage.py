@@ -1,0 +1,182 @@
+"""Solve for a PSF across the field, keeping only what the stars support.
+
+Each mode's amplitude has a Gaussian prior whose log-variance is linear in its order,
+spin, scale and polynomial degree. The slopes are those that make the stars most
+probable. So well-measured modes are not shrunk, while the rest fade instead of adding
+noise, and the transform stays smooth where it is too small to measure.
+"""
+
+import numpy as np
+from scipy.linalg import cholesky, lapack
+
+from ...core.indexing import indices, n_coefficients
+from .modes import Modes
+
+# The highest order of the modes that vary with each degree of polynomial, from 0.
+_VARYING_ORDER = (np.inf, 6, 4, 2, 2, 2, 2)
+# The prior variance of the flux in each Gaussian, and of the PSF's mean quadrupoles.
+_LOOSE = 0.05
+# A higher degree must raise the log of the evidence by this much; tuning the prior
+# gains about half of it by chance.
+_DECISIVE = 4.0
+
+
+class Solver:
+    """Amplitudes of the modes times orthonormal polynomials, and their prior.
+
+    Parameters
+    ----------
+    modes : Modes
+        The modes.
+    degree : int
+        The highest degree across the field.
+    """
+
+    def __init__(self, modes: Modes, degree: int) -> None:
+        self._modes = modes
+        degrees = np.add(*indices(degree))
+        limits = np.take(_VARYING_ORDER, degrees)
+        self._term, self._mode = np.nonzero(modes.n <= limits[:, None])
+        self._degree = degrees[self._term]
+        self._features, self._usual, self._spread, self._loose = self._describe()
+        self._slopes = self._usual.copy()
+
+    def _sigma(self) -> np.ndarray:
+        """Return the prior standard deviation of each amplitude."""
+        log_variance = (self._features @ self._slopes).clip(-60, 0)
+        return np.where(self._loose, _LOOSE**0.5, np.exp(log_variance / 2))
+
+    def shear_freedom(self) -> np.ndarray:
+        """Return each term's prior standard deviation for the first mode, a shear."""
+        return self._sigma()[self._mode == 0]
+
+    def _describe(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the features, their slopes' usual values and spread, and a mask."""
+        modes, degree = self._modes, self._degree
+        n, m, ratio = (v[self._mode] for v in (modes.n, modes.m, modes.ratio))
+        quadrupole = (ratio == 1) & (n == 2)
+        loose = (degree == 0) & ((n == 0) | quadrupole)
+        shared = [
+            (np.ones(len(n)), -8, 6),
+            (n - 2, -1, 0.7),
+            (m, 0, 0.7),
+            (m == 0, 0, 2),
+            (m % 2, -1, 4),
+            (ratio < 1, -2, 3),
+            (np.log(ratio).clip(0), -1, 2),
+        ]
+        rows = [(f * (degree == 0), usual, s) for f, usual, s in shared]
+        rows += [(f * (degree > 0), usual, s) for f, usual, s in shared]
+        rows += [
+            (degree > 0, -2, 3),
+            ((degree - 1).clip(0), -2, 2),
+            (quadrupole, 2, 2),
+            (quadrupole * (degree - 1), 0, 1),
+        ]
+        features, usual, spread = (np.array(v, float) for v in zip(*rows, strict=True))
+        return features.T * ~loose[:, None], usual, spread, loose
+
+    def solve(
+        self,
+        matrices: np.ndarray,
+        vectors: np.ndarray,
+        weights: np.ndarray,
+        terms: np.ndarray,
+        *,
+        steps: int,
+        choose_degree: bool = False,
+    ) -> np.ndarray:
+        """Return the departure from the typical PSF, as ``[term, basis function]``.
+
+        Parameters
+        ----------
+        matrices, vectors : `~numpy.ndarray`
+            Each star's normal equations for that departure.
+        weights : `~numpy.ndarray`
+            A factor on each star's equations.
+        terms : `~numpy.ndarray`
+            The polynomials at each star.
+        steps : int
+            How many times to improve the prior first.
+        choose_degree : bool, optional
+            Drop, from now on, the degrees that the stars do not call for.
+        """
+        matrix, vector = self._assemble(matrices, vectors, weights, terms)
+        for step in range(steps + 1):
+            sigma = self._sigma()
+            whitened = matrix * np.outer(sigma, sigma)
+            whitened.flat[:: len(sigma) + 1] = 1 + (1 + 1e-11) * whitened.diagonal()
+            lower = cholesky(whitened, lower=True, check_finite=False)
+            inverse = lapack.dtrtri(lower, lower=True)[0]
+            half = inverse @ (sigma * vector)
+            if step < steps:
+                self._improve_prior(inverse, half @ inverse)
+        if choose_degree:
+            self._keep(self._count_needed(half**2 / 2 - np.log(lower.diagonal())))
+        count = len(self._term)
+        amplitudes = np.zeros((self._term[-1] + 1, len(self._modes.n)))
+        solution = sigma[:count] * (half[:count] @ inverse[:count, :count])
+        amplitudes[self._term, self._mode] = solution
+        return amplitudes @ self._modes.matrix.T
+
+    def _assemble(
+        self,
+        matrices: np.ndarray,
+        vectors: np.ndarray,
+        weights: np.ndarray,
+        terms: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sum the stars' equations, by degree since higher ones have fewer modes."""
+        basis, term, mode = self._modes.matrix, self._term, self._mode
+        terms = terms[:, : term[-1] + 1]
+        weighted = terms * weights[:, None]
+        matrix = np.zeros((len(term), len(term)))
+        for degree in range(self._degree[-1] + 1):
+            rows = np.flatnonzero(self._degree == degree)
+            first, start = term[rows[0]], rows[0]
+            active, place = np.unique(mode[start:], return_inverse=True)
+            needed = np.flatnonzero(basis[:, active].any(axis=1))
+            flat = matrices.reshape(len(terms), -1)
+            if len(needed) < len(basis):
+                flat = flat.take(
+                    (needed[:, None] * len(basis) + needed).ravel(), axis=1
+                )
+            pairs = (
+                weighted[:, first : first + degree + 1, None] * terms[:, None, first:]
+            )
+            sums = np.tensordot(pairs, flat, (0, 0))
+            part = basis[needed[:, None], active]
+            sums = part.T @ sums.reshape(*pairs.shape[1:], len(needed), -1) @ part
+            matrix[rows, start:] = sums[
+                term[rows, None] - first,
+                term[start:] - first,
+                place[: len(rows), None],
+                place,
+            ]
+        matrix = np.triu(matrix) + np.triu(matrix, 1).T
+        return matrix, (weighted.T @ vectors @ basis)[term, mode]
+
+    def _improve_prior(self, inverse: np.ndarray, solution: np.ndarray) -> None:
+        """Take one damped step of Fisher scoring on the evidence."""
+        features = self._features
+        posterior = inverse.T @ inverse
+        resolution = np.eye(len(solution)) - posterior
+        surplus = solution**2 - resolution.diagonal()
+        information = features.T @ (
+            np.square(resolution) @ features + surplus.clip(0)[:, None] * features
+        )
+        precision = self._spread**-2
+        slope = features.T @ surplus / 2 - precision * (self._slopes - self._usual)
+        step = np.linalg.solve(information / 2 + np.diag(precision), slope)
+        self._slopes += step / max(1, np.abs(features @ step).max() / 6)
+
+    def _count_needed(self, gains: np.ndarray) -> int:
+        """Return how many amplitudes to keep, given each one's gain in log evidence."""
+        evidence = np.cumsum(np.bincount(self._degree, gains))
+        degree = np.argmax(evidence > evidence.max() - _DECISIVE)
+        return int(np.sum(self._term < n_coefficients(int(degree))))
+
+    def _keep(self, count: int) -> None:
+        self._term, self._mode = self._term[:count], self._mode[:count]
+        self._degree, self._loose = self._degree[:count], self._loose[:count]
+        self._features = self._features[:count]

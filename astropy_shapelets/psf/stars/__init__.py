@@ -1,0 +1,1 @@
+"""Telling the stars from all else in an image."""

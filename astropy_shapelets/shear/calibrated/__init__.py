@@ -1,1 +1,0 @@
-"""The steps of `ShearEstimator`, on plain arrays."""

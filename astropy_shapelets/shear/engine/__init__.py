@@ -1,0 +1,1 @@
+"""From pixels to deconvolved coefficients and their response, for both estimators."""

@@ -1,0 +1,98 @@
+"""Gather the peaks of all tiles, and share them out among a catalogue's rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...imaging.pixels import nearest
+from ...imaging.sources import Sources
+from ..flags import ShearFlag
+from .scan import OVERLAP
+
+# A peak belongs to a segment this many pixels away, or to a listed position this many
+# betas away.
+_SEGMENT_REACH, _POSITION_REACH = 2, 5.0
+
+
+class Rows(NamedTuple):
+    """The columns of a shear table, for peaks or for sources."""
+
+    x: np.ndarray
+    y: np.ndarray
+    snr: np.ndarray
+    size: np.ndarray
+    e: np.ndarray
+    r: np.ndarray
+    flags: np.ndarray
+    n_peaks: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        """Return some of the rows."""
+        return Rows(*(column[rows] for column in self))
+
+
+def merge_tiles(parts: list[Rows], depths: list[np.ndarray]) -> Rows:
+    """Join the tiles' peaks in order of y, keeping one of any that two tiles found.
+
+    ``depths`` tells how far inside its own tile each peak lies.
+    """
+    peaks = Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    depth = np.concatenate(depths)
+    tile = np.repeat(np.arange(len(parts)), [len(d) for d in depths])
+    (seam,) = np.nonzero(depth < 2 * OVERLAP)
+    tree = KDTree(np.c_[peaks.x[seam], peaks.y[seam]])
+    first, second = seam[tree.query_pairs(OVERLAP, output_type="ndarray")].T
+    shallower = np.where(depth[first] < depth[second], first, second)
+    keep = np.delete(np.arange(len(depth)), shallower[tile[first] != tile[second]])
+    return peaks.take(keep[np.argsort(peaks.y[keep], kind="stable")])
+
+
+def find_owners(
+    x: np.ndarray, y: np.ndarray, sources: Sources, usable: np.ndarray, beta: float
+) -> np.ndarray:
+    """Return the row that each peak counts in, or -1."""
+    owner = np.full(len(x), -1)
+    if sources.segments is not None:
+        ix, iy = nearest(x), nearest(y)
+        owner = sources.segments(ix, iy)
+        (lost,) = np.nonzero(owner < 0)
+        dy, dx = np.mgrid[
+            -_SEGMENT_REACH : _SEGMENT_REACH + 1, -_SEGMENT_REACH : _SEGMENT_REACH + 1
+        ].reshape(2, -1)
+        ix, iy = ix[lost, None] + dx, iy[lost, None] + dy
+        found = sources.segments(ix, iy)
+        distance = np.hypot(ix - x[lost, None], iy - y[lost, None])
+        closest = np.where(found < 0, np.inf, distance).argmin(1)
+        owner[lost] = found[np.arange(len(lost)), closest]
+    elif usable.any():
+        tree = KDTree(np.c_[sources.x[usable], sources.y[usable]])
+        found = tree.query(np.c_[x, y], distance_upper_bound=_POSITION_REACH * beta)[1]
+        owner = np.append(np.flatnonzero(usable), -1)[found]
+    return owner
+
+
+def sum_by_source(
+    peaks: Rows, owner: np.ndarray, sources: Sources, flags: np.ndarray
+) -> Rows:
+    """Sum the peaks of each source; S/N and size are those of its highest.
+
+    ``flags`` holds what is known from the position of each source alone.
+    """
+    count = len(sources)
+    (order,) = np.nonzero(owner >= 0)
+    order = order[np.argsort(-peaks.snr[order], kind="stable")]
+    peaks, owner = peaks.take(order), owner[order]
+    e, r = np.zeros((count, 2)), np.zeros((count, 2, 2))
+    np.add.at(e, owner, peaks.e)
+    np.add.at(r, owner, peaks.r)
+    snr, size = np.zeros((2, count))
+    rows, highest = np.unique(owner, return_index=True)
+    snr[rows], size[rows] = peaks.snr[highest], peaks.size[highest]
+    n_peaks = np.bincount(owner, minlength=count)
+
+    flags = np.where(flags & ShearFlag.BAD_POSITION, flags, flags | ShearFlag.NO_PEAK)
+    flags[rows] = 0
+    np.bitwise_or.at(flags, owner, peaks.flags)
+    flags[e.any(1) | r.any((1, 2))] &= ShearFlag.FILLED
+    return Rows(sources.x, sources.y, snr, size, e, r, flags, n_peaks)
