@@ -1,5 +1,6 @@
 """The package's error and warning, and the import of optional dependencies."""
 
+import warnings
 from importlib import import_module
 from types import ModuleType
 
@@ -14,6 +15,11 @@ class InputError(ValueError):
 
 class ShapeletsWarning(AstropyUserWarning):
     """A result was produced, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ShapeletsWarning` in the name of the caller's caller."""
+    warnings.warn(message, ShapeletsWarning, stacklevel=3)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

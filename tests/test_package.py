@@ -14,7 +14,9 @@ import astropy_shapelets
 ROOT = Path(astropy_shapelets.__file__).parent
 LAYERS = [
     "_version",
+    "_typing",
     "errors",
+    "validation",
     "core",
     "imaging",
     "models",
@@ -64,7 +66,7 @@ def test_imports_point_one_way():
     checked = 0
     for path in ROOT.rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
-        if parts == ("__init__",):
+        if parts in (("__init__",), ("_typing",)):
             continue
         package = ".".join([ROOT.name, *parts[:-1]])
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

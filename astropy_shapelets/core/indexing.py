@@ -7,11 +7,11 @@ a higher-order one.
 
 from functools import cache
 from math import isqrt
-from numbers import Integral
 
 import numpy as np
 
 from ..errors import InputError
+from ..validation import whole_number
 
 #: The highest order of any model or transform.
 MAX_ORDER = 150
@@ -19,13 +19,7 @@ MAX_ORDER = 150
 
 def checked_order(n_max: object, limit: int = MAX_ORDER, name: str = "n_max") -> int:
     """Return ``n_max`` as an `int`, or refuse it before anything is allocated."""
-    if isinstance(n_max, bool) or not isinstance(n_max, Integral) or int(n_max) < 0:
-        raise InputError(f"{name} must be a whole number, 0 or more, not {n_max!r}")
-    if int(n_max) > limit:
-        raise InputError(
-            f"{name}={n_max} is above the limit of {limit}; use a lower order"
-        )
-    return int(n_max)
+    return whole_number(name, n_max, 0, limit)
 
 
 def n_coefficients(n_max: int) -> int:

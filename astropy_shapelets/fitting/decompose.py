@@ -8,7 +8,8 @@ import numpy as np
 
 from ..core.indexing import checked_order, n_coefficients
 from ..errors import InputError, ShapeletsWarning
-from ..imaging.exposure import Frame, Pixels, as_frame
+from ..imaging.exposure import Exposure, Pixels
+from ..imaging.tiles import Region, box_around
 from ..models.elliptical import EllipticalShapelet2D
 from ..models.kernel.adaptive import Gaussian
 from ..models.quantities import positive_number, with_unit
@@ -24,7 +25,7 @@ from .linear.solver import (
     response,
 )
 from .observations import grid_sampling, observe, psf_in_pixels
-from .pixels import Region, box_around, in_pixels
+from .pixels import in_pixels
 from .search import Search
 from .source import brightest_place, correlation_area, estimate_noise, measure_source
 from .stamps import MAX_FIT_ORDER, check_method
@@ -130,16 +131,16 @@ def decompose(
     15.000 16.000 2.000
     """
     request = Request(n_max, beta, psf, integrate_pixels, elliptical, method)
-    frame = as_frame(data, error, mask)
+    exposure = Exposure(data, error=error, mask=mask)
     center = None if center is None else _checked_center(center)
     if center is None or n_max is None or beta is None or elliptical:
-        source, noise = _find_source(frame, center)
+        source, noise = _find_source(exposure, center)
     else:
         source, noise = Gaussian(center[0], center[1], np.eye(2)), None
-    region = box_around(source.x, source.y, request.radius(source, 12), frame.shape)
-    pixels = _read(frame, region, noise)
+    region = box_around(source.x, source.y, request.radius(source, 12), exposure.shape)
+    pixels = _read(exposure, region, noise)
     fit = fit_source(pixels, region, source, request, recenter=center is None)
-    return as_model(fit, frame.unit, elliptical)
+    return as_model(fit, exposure.unit, elliptical)
 
 
 def fit_source(
@@ -192,13 +193,13 @@ def _checked_center(center: Any) -> tuple[float, float]:
     return float(pair[0]), float(pair[1])
 
 
-def _read(frame: Frame, region: Region, noise: float | None = None) -> Pixels:
+def _read(exposure: Exposure, region: Region, noise: float | None = None) -> Pixels:
     """Read a region, with ``noise`` or an estimate standing in for a missing error."""
-    pixels = frame.read(region)
+    pixels = exposure.read(region)
     if not pixels.bad.size:
         raise InputError(
-            f"center lies off the image, which has shape {frame.shape}; give (x, y) in "
-            "zero-based pixels"
+            f"center lies off the image, which has shape {exposure.shape}; give "
+            "(x, y) in zero-based pixels"
         )
     if pixels.bad.all():
         raise InputError(
@@ -211,13 +212,13 @@ def _read(frame: Frame, region: Region, noise: float | None = None) -> Pixels:
 
 
 def _find_source(
-    frame: Frame, center: tuple[float, float] | None
+    exposure: Exposure, center: tuple[float, float] | None
 ) -> tuple[Gaussian, Any]:
     """Return the source in the image's coordinates, and any estimate of the noise."""
-    region = slice(0, frame.shape[0]), slice(0, frame.shape[1])
+    region = slice(0, exposure.shape[0]), slice(0, exposure.shape[1])
     if center is not None:
-        region = box_around(*center, _SEARCH_RADIUS, frame.shape)
-    pixels = _read(frame, region)
+        region = box_around(*center, _SEARCH_RADIUS, exposure.shape)
+    pixels = _read(exposure, region)
     if not pixels.data.any():
         raise InputError(
             "the image is zero everywhere, so there is no source to fit a basis to; "
@@ -237,7 +238,7 @@ def _find_source(
             stacklevel=3,
         )
     x, y = center or (source.x, source.y)
-    return source._replace(x=x, y=y), pixels.error if frame.noise is None else None
+    return source._replace(x=x, y=y), pixels.error if exposure.noise is None else None
 
 
 def _overlap_integrals(

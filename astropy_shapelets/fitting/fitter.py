@@ -10,8 +10,8 @@ from astropy.modeling.fitting import Fitter
 
 from ..core.indexing import checked_order
 from ..errors import InputError
-from ..imaging.exposure import as_frame
-from ..models.kernel.adapter import psf_components
+from ..imaging.exposure import Exposure
+from ..models.kernel.adapter import as_kernel
 from ..models.planar import PlanarModel
 from ..models.quantities import positive_number
 from .linear.constraints import Constraints
@@ -113,7 +113,7 @@ class ConvolutionFitter(Fitter):
             method, moving, regularization, inversion_order, outlier_sigma, maxiter
         )
         if psf is not None:
-            psf_components(psf, 0, 0)
+            as_kernel(psf).components(0, 0)
         if pixel_scale is not None:
             positive_number("pixel_scale", getattr(pixel_scale, "value", pixel_scale))
         self.psf = psf
@@ -211,14 +211,17 @@ class ConvolutionFitter(Fitter):
             raise InputError("images is empty; pass at least one")
         named = {"images": images, "errors": errors, "masks": masks, "wcs": wcs}
         lists = (one_each(items, count, name) for name, items in named.items())
-        frames = [as_frame(*each) for each in zip(*lists, strict=True)]
+        exposures = [
+            Exposure(data, error=error, mask=mask, wcs=own)
+            for data, error, mask, own in zip(*lists, strict=True)
+        ]
         psfs = [self.psf] * count if psfs is None else one_each(psfs, count, "psfs")
-        unit = frames[0].unit
+        unit = exposures[0].unit
         constraints = Constraints(without_units(model, length, unit))
         basis = constraints.basis()
-        exposures = read_exposures(frames, psfs, reference, basis, self._integrate)
-        observations, goods, regions = zip(*exposures, strict=True)
-        outcome = self._fit(observations, constraints, frames[0].noise is not None)
+        cutouts = read_exposures(exposures, psfs, reference, basis, self._integrate)
+        observations, goods, regions = zip(*cutouts, strict=True)
+        outcome = self._fit(observations, constraints, exposures[0].noise is not None)
         maps = [
             residual_maps(observations[i], goods[i], outcome, i, unit)
             for i in range(count)

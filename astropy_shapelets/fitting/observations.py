@@ -8,13 +8,13 @@ from astropy import units as u
 from astropy.nddata import NDData
 
 from ..errors import InputError
-from ..imaging.exposure import Frame, Pixels, as_frame
+from ..imaging.exposure import Exposure, Pixels
+from ..imaging.tiles import Region, box_around
 from ..imaging.wcs import celestial_wcs, pixel_position, sky_jacobian, sky_position
-from ..models.kernel.adapter import psf_components
+from ..models.kernel.adapter import as_kernel, psf_in_pixels
 from ..models.kernel.multiscale import Component
 from .linear.design import Basis, Sampling
 from .linear.solver import Observation
-from .pixels import Region, box_around
 
 # Where a source is put in an exposure whose WCS cannot place it.
 _NOWHERE = -1e9
@@ -31,7 +31,7 @@ class Points(NamedTuple):
     unit: u.UnitBase | None
 
 
-class Exposure(NamedTuple):
+class Cutout(NamedTuple):
     """An observation, which holds the ``good`` pixels of a region of an image."""
 
     observation: Observation
@@ -79,10 +79,10 @@ def read_points(
             weights = weights.filled(0)
         with np.errstate(divide="ignore"):
             error = 1.0 / np.abs(_broadcast(weights, shape, "weights")).reshape(layout)
-    frame = as_frame(z, error)
-    pixels = frame.read()
-    pixels.bad[~(np.isfinite(x) & np.isfinite(y)).reshape(frame.shape)] = True
-    return Points(x, y, pixels, shape, length, frame.unit)
+    exposure = Exposure(z, error=error)
+    pixels = exposure.read()
+    pixels.bad[~(np.isfinite(x) & np.isfinite(y)).reshape(exposure.shape)] = True
+    return Points(x, y, pixels, shape, length, exposure.unit)
 
 
 def flat_coordinates(
@@ -149,18 +149,8 @@ def psf_for_points(
         size = 1.0
     else:
         size = pixel_size(points, pixel_scale)
-    components = psf_components(psf, basis.x / size, basis.y / size)
+    components = as_kernel(psf).components(basis.x / size, basis.y / size)
     return tuple(Component(vector / size, beta * size) for vector, beta in components)
-
-
-def psf_in_pixels(psf: Any, x: float, y: float) -> tuple[Component, ...]:
-    """Return the PSF of an image at a position; empty for `None`."""
-    unit = getattr(psf, "_length_unit", None)
-    if unit not in (None, u.pix):
-        raise InputError(
-            f"the PSF's beta is in {unit}; for an image, give it in pixels"
-        )
-    return () if psf is None else psf_components(psf, x, y)
 
 
 def one_each(items: Any, count: int, name: str) -> list[Any]:
@@ -179,36 +169,36 @@ def one_each(items: Any, count: int, name: str) -> list[Any]:
 
 
 def read_exposures(
-    frames: Sequence[Frame],
+    exposures: Sequence[Exposure],
     psfs: Sequence[Any],
     reference: Any,
     basis: Basis,
     integrate: bool,
-) -> list[Exposure]:
+) -> list[Cutout]:
     """Cut out the pixels near a basis that is placed in the pixels of ``reference``."""
-    if len({frame.noise is None for frame in frames}) > 1:
+    if len({exposure.noise is None for exposure in exposures}) > 1:
         raise InputError("only some images have errors; give them for all or for none")
-    wcses = [celestial_wcs(frame.wcs) for frame in frames]
+    wcses = [celestial_wcs(exposure.wcs) for exposure in exposures]
     reference = wcses[0] if reference is None else celestial_wcs(reference)
     if len({wcs is None for wcs in (reference, *wcses)}) > 1:
         raise InputError(
             "only some images have a celestial WCS; give one for each, or none at all "
             "if they share one pixel grid"
         )
-    exposures = []
-    for frame, wcs, psf in zip(frames, wcses, psfs, strict=True):
+    cutouts = []
+    for exposure, wcs, psf in zip(exposures, wcses, psfs, strict=True):
         center, jacobian = _place(basis, reference, wcs)
-        components = psf_in_pixels(psf, *center.clip(0, frame.shape[::-1]))
+        components = psf_in_pixels(psf, *center.clip(0, exposure.shape[::-1]))
         local = Sampling(
             np.empty(0), np.empty(0), components, jacobian, float(integrate)
         )
-        region = box_around(center[0], center[1], local.reach(basis), frame.shape)
+        region = box_around(center[0], center[1], local.reach(basis), exposure.shape)
         grid = grid_sampling(region, components, integrate)
         dx, dy = jacobian @ (basis.x, basis.y) - center
         sampling = Sampling(grid.x + dx, grid.y + dy, components, jacobian, grid.pixel)
-        pixels = _in_unit(frame, region, frames[0].unit)
-        exposures.append(Exposure(observe(sampling, pixels), ~pixels.bad, region))
-    return exposures
+        pixels = _in_unit(exposure, region, exposures[0].unit)
+        cutouts.append(Cutout(observe(sampling, pixels), ~pixels.bad, region))
+    return cutouts
 
 
 def _place(basis: Basis, reference: Any, wcs: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -222,13 +212,13 @@ def _place(basis: Basis, reference: Any, wcs: Any) -> tuple[np.ndarray, np.ndarr
     return center, np.linalg.solve(sky_jacobian(wcs, *center)[0], to_sky)
 
 
-def _in_unit(frame: Frame, region: Region, unit: u.UnitBase | None) -> Pixels:
-    data, error, bad = frame.read(region)
+def _in_unit(exposure: Exposure, region: Region, unit: u.UnitBase | None) -> Pixels:
+    data, error, bad = exposure.read(region)
     try:
-        factor = (frame.unit or u.one).to(unit or u.one)
+        factor = (exposure.unit or u.one).to(unit or u.one)
     except u.UnitsError:
         raise InputError(
-            f"one image is in '{frame.unit}' and the first in '{unit}'; put them all "
-            "on one flux scale"
+            f"one image is in '{exposure.unit}' and the first in '{unit}'; put them "
+            "all on one flux scale"
         ) from None
     return Pixels(data * factor, None if error is None else error * factor, bad)

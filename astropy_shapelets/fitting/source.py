@@ -4,8 +4,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..imaging.exposure import Pixels
+from ..imaging.statistics import robust_sigma
+from ..imaging.tiles import box_around
 from ..models.kernel.adaptive import Gaussian, matched_gaussian
-from .pixels import box_around, robust_sigma
 
 _SCALES = (1.5, 3.0, 6.0, 12.0)
 _NOISE_LAG = 3

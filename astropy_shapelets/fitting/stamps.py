@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..core.basis import basis_1d, integrated_basis_1d
 from ..core.indexing import checked_order, indices, to_square, to_vector
 from ..errors import InputError, ShapeletsWarning
-from ..imaging.exposure import as_frame
+from ..imaging.exposure import Exposure
 from .pixels import in_pixels
 
 __all__ = ["decompose_stamps"]
@@ -149,11 +149,11 @@ class _Stack:
 
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return clean values, and inverse variances that peak at 1 in each stamp."""
-        tall = (
+        data, error, mask = (
             None if array is None else array[rows].reshape(-1, self.shape[2])
             for array in (self._stamps, self._error, self._mask)
         )
-        pixels = as_frame(*tall).read()
+        pixels = Exposure(data, error=error, mask=mask).read()
         shape = (-1, *self.shape[1:])
         weights = np.reshape(
             1.0 - pixels.bad if pixels.error is None else 1 / pixels.error, shape

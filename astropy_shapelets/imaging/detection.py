@@ -3,34 +3,33 @@
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import InputError
-from .exposure import Frame
-from .sky import measure_background
+from ..validation import positive
+from .exposure import Exposure
 from .smoothing import Smoother, make_smoother
 from .sources import Sources
-from .tiles import TILE_SIZE, Region, add_margin, map_in_threads, split_into_tiles
+from .tiles import Tile, map_in_threads, split_into_tiles
 
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+#: The least S/N of a source: below the estimators' floor, so that none is left out.
 DEFAULT_THRESHOLD = 4.0
+#: The smoothing that matches a galaxy a little larger than the PSF.
 SIGMA_PER_FWHM = 0.55
+# Segments reach this far down from the threshold, to hold peaks that move a little.
 _FOOTPRINT_SHARE = 0.75
 
 
-def subtract_background(frame: Frame, *, threads: int = 1) -> Frame:
-    """Return a frame without its sky, and with the sky's rms if it had no error."""
-    return measure_background(frame, threads=threads).subtract_from(frame)
-
-
 def detect(
-    frame: Frame,
+    exposure: Exposure,
     *,
     fwhm: float = 3.0,
     threshold: float = DEFAULT_THRESHOLD,
     threads: int = 1,
-    tile_size: int = TILE_SIZE,
 ) -> Sources:
     """Return one source for each peak, highest signal-to-noise ratio first.
 
@@ -40,7 +39,7 @@ def detect(
 
     Parameters
     ----------
-    frame : `Frame`
+    exposure : `Exposure`
         The image, with its background subtracted.
     fwhm : float, optional
         The PSF's FWHM in pixels. The smoothing Gaussian has a sigma of 0.55 FWHM.
@@ -49,25 +48,21 @@ def detect(
         measured from the sky.
     threads : int, optional
         How many tiles to work on at once.
-    tile_size : int, optional
-        The side of a tile in pixels, a multiple of 8.
     """
     from photutils.utils import NoDetectionsWarning
 
-    if not 0 < fwhm < np.inf:
-        raise InputError(f"fwhm must be a positive number of pixels, not {fwhm}")
-    smoother = make_smoother(frame, SIGMA_PER_FWHM * fwhm)
-    footprint = np.zeros((frame.shape[0], -(-frame.shape[1] // 8)), np.uint8)
+    smoother = make_smoother(exposure, SIGMA_PER_FWHM * positive("fwhm", fwhm))
+    footprint = np.zeros((exposure.shape[0], -(-exposure.shape[1] // 8)), np.uint8)
     search = partial(_search_tile, smoother, threshold, footprint)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoDetectionsWarning)
         found = map_in_threads(
-            search, split_into_tiles(frame.shape, tile_size), threads
+            search, split_into_tiles(exposure.shape, unit=8), threads
         )
     peaks = np.concatenate(found)
     peaks = peaks[np.lexsort((peaks[:, 0], peaks[:, 1], -peaks[:, 2]))]
     x, y = np.array(_merge_ties(peaks[:, :2]).T)
-    segments = _NearestInFootprint(_make_tree(x, y), footprint, frame.shape)
+    segments = _NearestInFootprint(_make_tree(x, y), footprint, exposure.shape)
     return Sources(np.arange(1, len(x) + 1), x, y, segments)
 
 
@@ -75,7 +70,7 @@ def detect(
 class _NearestInFootprint:
     """Segments, held as a tree of the peaks and one bit for each pixel."""
 
-    tree: Any
+    tree: "KDTree"
     footprint: np.ndarray
     shape: tuple[int, int]
 
@@ -91,17 +86,18 @@ class _NearestInFootprint:
 
 
 def _search_tile(
-    smoother: Smoother, threshold: float, footprint: np.ndarray, tile: Region
+    smoother: Smoother, threshold: float, footprint: np.ndarray, tile: Tile
 ) -> np.ndarray:
     """Mark a tile's footprint and return its peaks as rows of (x, y, S/N)."""
     from photutils.detection import find_peaks
 
-    outer, inner = add_margin(tile, 1, smoother.frame.shape)
+    outer = tile.grown(1, smoother.exposure.shape)
+    inner = tile.within(outer)
     image, noise = smoother.smooth(outer)
     snr = image / noise
-    columns = slice(tile[1].start // 8, -(-tile[1].stop // 8))
+    columns = slice(tile.x0 // 8, -(-tile.x1 // 8))
     above = snr[inner] > _FOOTPRINT_SHARE * threshold
-    footprint[tile[0], columns] = np.packbits(above, axis=1)
+    footprint[tile.y0 : tile.y1, columns] = np.packbits(above, axis=1)
 
     floor = np.full(image.shape, np.inf)
     floor[inner] = threshold * noise[inner]
@@ -109,8 +105,8 @@ def _search_tile(
     if table is None:
         return np.empty((0, 3))
     ix, iy = np.array(table["x_peak"]), np.array(table["y_peak"])
-    x = ix + outer[1].start + _refine_peak(image, iy, ix)
-    y = iy + outer[0].start + _refine_peak(image.T, ix, iy)
+    x = ix + outer.x0 + _refine_peak(image, iy, ix)
+    y = iy + outer.y0 + _refine_peak(image.T, ix, iy)
     return np.column_stack([x, y, snr[iy, ix]])
 
 
@@ -129,7 +125,7 @@ def _merge_ties(positions: np.ndarray) -> np.ndarray:
     return np.delete(positions, pairs[:, 1], axis=0)
 
 
-def _make_tree(x: np.ndarray, y: np.ndarray) -> Any:
+def _make_tree(x: np.ndarray, y: np.ndarray) -> "KDTree":
     from scipy.spatial import KDTree
 
     return KDTree(np.column_stack([x, y]))

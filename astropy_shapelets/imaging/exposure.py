@@ -1,15 +1,17 @@
-"""Turn any accepted form of image, error and mask into one `Frame`."""
+"""One observation: an image with its noise, masks, WCS and PSF."""
 
-from dataclasses import dataclass, replace
+from copy import copy
 from os import PathLike
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from astropy import units as u
 from astropy.nddata import InverseVariance, NDData, VarianceUncertainty
+from numpy.typing import ArrayLike
 
+from .._typing import ErrorLike, ImageLike, PSFLike, WCSLike
 from ..errors import InputError
-from .tiles import LazyImage
+from .tiles import LazyImage, Region
 
 NoiseKind = Literal["error", "variance", "weight"]
 Plane = np.ndarray | LazyImage
@@ -17,7 +19,7 @@ _EVERYTHING = (slice(None), slice(None))
 
 
 class Pixels(NamedTuple):
-    """Clean copies of part of a `Frame`, which the caller may change.
+    """Clean copies of part of a `Exposure`, which the caller may change.
 
     ``data`` is double precision and zero where ``bad``. ``error`` is 1 sigma: `None`,
     a float, or a map that is infinite where ``bad``.
@@ -28,29 +30,86 @@ class Pixels(NamedTuple):
     bad: np.ndarray
 
 
-@dataclass(frozen=True)
-class Frame:
-    """An image with its noise and masks, all still in the caller's memory.
+class Exposure:
+    """An image with all that is known of it, still in the caller's memory.
 
-    Nothing is converted until `read` is called, so a memory-mapped image can be
-    worked through in pieces. Take pixels from `read` alone: a plane may be a
+    No pixel is copied or converted until `read` is called, so a memory-mapped image
+    can be worked through in pieces. Take pixels from `read` alone: a plane may be a
     `LazyImage`.
+
+    Parameters
+    ----------
+    data : array_like, `~astropy.units.Quantity`, masked array, NDData or `Exposure`
+        The image. Axes of length 1 beyond two are dropped. What it carries, such as
+        an NDData's uncertainty and WCS, is kept unless it is given again here.
+    psf : optional
+        Any PSF that `ShearEstimator` takes.
+    error : float, array_like or `~astropy.nddata.NDUncertainty`, optional
+        1-sigma noise, unless its class says otherwise.
+    mask : array_like, optional
+        Non-zero is bad. It adds to any mask that ``data`` carries.
+    wcs : astropy or gwcs WCS, optional
+        Where the pixels are on the sky.
     """
 
     data: Plane
+    psf: PSFLike | None = None
+    wcs: WCSLike | None = None
+    unit: u.UnitBase | None = None
+    masks: tuple[Plane, ...] = ()
+    # The noise as it was given; as a sigma, times the factor, it is in the data's unit.
     noise: Plane | None = None
     noise_kind: NoiseKind = "error"
     noise_factor: float = 1.0
-    masks: tuple[Plane, ...] = ()
-    unit: u.UnitBase | None = None
-    wcs: Any = None
+    # The level at which its header says that pixels saturate.
+    saturation: float | None = None
+
+    def __init__(
+        self,
+        data: ImageLike | LazyImage,
+        *,
+        psf: PSFLike | None = None,
+        error: ErrorLike | None = None,
+        mask: ArrayLike | None = None,
+        wcs: WCSLike | None = None,
+    ) -> None:
+        masks = [mask]
+        if isinstance(data, Exposure):
+            vars(self).update(vars(data))
+        elif isinstance(data, LazyImage):
+            self.data = data
+        else:
+            if isinstance(data, NDData):
+                self.unit, self.wcs = data.unit, data.wcs
+                error = data.uncertainty if error is None else error
+                masks.append(data.mask)
+                data = data.data
+            values, own_mask, unit = _unwrap(data, "data")
+            self.data, self.unit = as_plane(values, "data"), self.unit or unit
+            masks.append(own_mask)
+        if error is not None:
+            masks.append(self._set_noise(error))
+        for given in masks:
+            plane = np.array(False) if given is None else _unwrap(given, "mask")[0]
+            if plane.ndim:
+                self.masks += (as_plane(plane, "mask", self.shape),)
+            elif plane:
+                self.masks += (np.broadcast_to(plane, self.shape),)
+        self.psf = self.psf if psf is None else psf
+        self.wcs = self.wcs if wcs is None else wcs
+
+    def replace(self, **changes: object) -> Self:
+        """Return a copy with other attributes, which shares the pixels."""
+        changed = copy(self)
+        vars(changed).update(changes)
+        return changed
 
     @property
     def shape(self) -> tuple[int, int]:
         """The image's ``(ny, nx)``."""
         return self.data.shape[0], self.data.shape[1]
 
-    def read(self, region: tuple[slice, slice] = _EVERYTHING) -> Pixels:
+    def read(self, region: Region = _EVERYTHING) -> Pixels:
         """Copy out a region. NaN, inf and pixels with no valid error are bad."""
         data = np.array(self.data[region], dtype=float, order="C")
         bad = ~np.isfinite(data)
@@ -80,52 +139,36 @@ class Frame:
             sigma *= self.noise_factor
         return sigma
 
-
-def as_frame(data: Any, error: Any = None, mask: Any = None, wcs: Any = None) -> Frame:
-    """Check an image and its companions, without copying their pixels.
-
-    Parameters
-    ----------
-    data : array_like, `~astropy.units.Quantity`, masked array, NDData or `Frame`
-        The image. Axes of length 1 beyond two are dropped.
-    error : float, array_like or `~astropy.nddata.NDUncertainty`, optional
-        1-sigma noise, unless its class says otherwise. It replaces an NDData's.
-    mask : array_like, optional
-        Non-zero is bad. It adds to any mask that ``data`` carries.
-    wcs : optional
-        Replaces an NDData's.
-    """
-    if isinstance(data, Frame):
-        frame = data
-    elif isinstance(data, NDData):
-        values, own_mask, _ = _unwrap(data.data, "data")
-        frame = Frame(as_plane(values, "data"), unit=data.unit, wcs=data.wcs)
-        frame = _add_masks(frame, data.mask, own_mask)
-        error = data.uncertainty if error is None else error
-    else:
-        values, own_mask, unit = _unwrap(data, "data")
-        frame = _add_masks(Frame(as_plane(values, "data"), unit=unit), own_mask)
-    if error is not None:
-        noise, kind, factor, error_mask = _interpret_noise(error, frame.unit)
-        noise = as_plane(noise, "error", frame.shape) if noise.ndim else noise
-        frame = replace(frame, noise=noise, noise_kind=kind, noise_factor=factor)
-        frame = _add_masks(frame, error_mask)
-    return _add_masks(frame if wcs is None else replace(frame, wcs=wcs), mask)
+    def _set_noise(self, error: ErrorLike) -> ArrayLike | None:
+        """Take the noise and its kind from an argument, and return its mask."""
+        kind: NoiseKind = "error"
+        power = 1.0
+        if isinstance(error, VarianceUncertainty):
+            kind, power = "variance", 0.5
+        elif isinstance(error, InverseVariance):
+            kind, power = "weight", -0.5
+        noise, mask, unit = _unwrap(getattr(error, "array", error), "error")
+        if noise.dtype.kind == "b":
+            raise InputError("error holds booleans; give those as mask")
+        unit = getattr(error, "unit", unit)
+        self.noise_kind, self.noise_factor = kind, 1.0
+        if unit is not None and self.unit is not None:
+            try:
+                self.noise_factor = (unit**power).to(self.unit)
+            except u.UnitsError as problem:
+                raise InputError(
+                    f"the {kind} is in '{unit}', but the data are in '{self.unit}'; "
+                    "convert one of them"
+                ) from problem
+        if noise.ndim == 0 and not 0 < noise < np.inf:
+            raise InputError(f"the {kind} must be positive and finite, not {noise}")
+        self.noise = as_plane(noise, "error", self.shape) if noise.ndim else noise
+        return mask
 
 
-def _add_masks(frame: Frame, *masks: Any) -> Frame:
-    planes = [_unwrap(mask, "mask")[0] for mask in masks if mask is not None]
-    added = [
-        as_plane(plane, "mask", frame.shape)
-        if plane.ndim
-        else np.broadcast_to(plane, frame.shape)
-        for plane in planes
-        if plane.ndim or plane
-    ]
-    return replace(frame, masks=(*frame.masks, *added)) if added else frame
-
-
-def _unwrap(array: Any, name: str) -> tuple[np.ndarray, Any, u.UnitBase | None]:
+def _unwrap(
+    array: Any, name: str
+) -> tuple[np.ndarray, ArrayLike | None, u.UnitBase | None]:
     """Split an array into plain values, its mask and its unit."""
     if isinstance(array, str | PathLike):
         raise InputError(
@@ -165,31 +208,3 @@ def as_plane(
             f"{name} has shape {array.shape}; pass one 2-D image with pixels in it"
         )
     return array
-
-
-def _interpret_noise(
-    error: Any, unit: u.UnitBase | None
-) -> tuple[np.ndarray, NoiseKind, float, Any]:
-    """Return the noise array, its kind, the factor to data units and its mask."""
-    kind: NoiseKind = "error"
-    power = 1.0
-    if isinstance(error, VarianceUncertainty):
-        kind, power = "variance", 0.5
-    elif isinstance(error, InverseVariance):
-        kind, power = "weight", -0.5
-    noise, mask, noise_unit = _unwrap(getattr(error, "array", error), "error")
-    if noise.dtype.kind == "b":
-        raise InputError("error holds booleans; give those as mask")
-    noise_unit = getattr(error, "unit", noise_unit)
-    factor = 1.0
-    if noise_unit is not None and unit is not None:
-        try:
-            factor = (noise_unit**power).to(unit)
-        except u.UnitsError as problem:
-            raise InputError(
-                f"the {kind} is in '{noise_unit}', but the data are in '{unit}'; "
-                "convert one of them"
-            ) from problem
-    if noise.ndim == 0 and not 0 < noise < np.inf:
-        raise InputError(f"the {kind} must be positive and finite, not {noise}")
-    return noise, kind, factor, mask

@@ -1,131 +1,109 @@
-"""Make a raw image ready to measure: masks, sky and noise."""
+"""Mask what the pixels' own values show to be no data: fill and saturation."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from astropy.table import QTable
 from scipy import ndimage
 
-from ..errors import InputError, ShapeletsWarning
-from ..pipeline.settings import Settings
-from .exposure import Frame
-from .sky import DEFAULT_BOX, Background, measure_background
+from ..errors import InputError, warn
+from .exposure import Exposure
 from .smoothing import ALL_MASKED
-from .tiles import add_margin, split_into_tiles
+from .tiles import split_into_tiles
 
 # Charge leaks from a saturated pixel, and interpolation cannot restore a star's core,
 # so the hole is made too large for the estimators to fill.
 _SATURATION_GROWTH = 3
 _STEPS = np.arange(-_SATURATION_GROWTH, _SATURATION_GROWTH + 1)
 _DISC = np.hypot(_STEPS, _STEPS[:, None]) < _SATURATION_GROWTH + 0.5
+# No real image is this saturated, so such a level is in other units than the pixels.
 _MOST_SATURATED = 0.2
+# Noise, even in whole counts, never leaves a square this wide all at one value.
 _FLAT_WIDTH = 7
+# Programs mark missing pixels with 1e30 or more.
 _FILL_VALUE = 1e29
+# A mask that covers more than this is most often the wrong way round.
 _MOSTLY_MASKED = 0.5
+# An error this many times the usual one marks a pixel with no data.
 _HUGE_ERROR = 1e4
-_ERROR_TOLERANCE = 1.25
 
 
-def mask_defects(frame: Frame, saturation: float | None, *, from_header: bool) -> Frame:
+def mask_defects(
+    exposure: Exposure, saturation: float | None, *, from_header: bool
+) -> Exposure:
     """Mask fill values and saturated pixels, and check that some pixels are left."""
     # Given its error, an image may be a simulation with a flat, noiseless sky.
     fill, share = _mark(
-        frame, partial(_find_fill, areas=frame.noise is None), _FLAT_WIDTH
+        exposure, partial(_find_fill, areas=exposure.noise is None), _FLAT_WIDTH
     )
-    if share == 1 and np.isfinite(frame.data[:1, :1]).all():
+    if share == 1 and np.isfinite(exposure.data[:1, :1]).all():
         raise InputError("the image is constant, with no noise; check the file and HDU")
     masks = [fill] if share else []
     if saturation is not None and saturation < np.inf:
-        masks += _mask_saturated(frame, saturation, from_header)
-    frame = replace(frame, masks=(*frame.masks, *masks))
-    frame, share = _mask_huge_errors(frame)
+        masks += _mask_saturated(exposure, saturation, from_header)
+    exposure = exposure.replace(masks=(*exposure.masks, *masks))
+    exposure, share = _mask_huge_errors(exposure)
     if share == 1:
         raise InputError(ALL_MASKED)
     if share > _MOSTLY_MASKED:
-        _warn(
+        warn(
             f"{share:.0%} of the image is masked; if that is wrong, check that the "
             "mask is zero at good pixels, or choose its bad bits with --mask-bits"
         )
-    return frame
+    return exposure
 
 
-def mask_saturated_stars(frame: Frame, stars: QTable) -> Frame:
+def mask_saturated_stars(exposure: Exposure, stars: QTable) -> Exposure:
     """Mask what `build_psf` found saturated, which would pass for bright galaxies."""
     stars = stars[stars["reason"] == "saturated"]
     if not len(stars):
-        return frame
-    mask = np.zeros(frame.shape, bool)
+        return exposure
+    mask = np.zeros(exposure.shape, bool)
     rows, columns = (
         (np.rint(stars[name]).astype(int)[:, None] + _STEPS[steps]).clip(0, length - 1)
         for name, steps, length in zip(
-            "yx", np.nonzero(_DISC), frame.shape, strict=True
+            "yx", np.nonzero(_DISC), exposure.shape, strict=True
         )
     )
     mask[rows, columns] = True
-    return replace(frame, masks=(*frame.masks, mask))
+    return exposure.replace(masks=(*exposure.masks, mask))
 
 
-def remove_sky(frame: Frame, settings: Settings, threads: int) -> Frame:
-    """Return a frame that has no sky, and an error that describes its noise."""
-    box = settings.background_box or DEFAULT_BOX
-    background = measure_background(frame, box=box, threads=threads)
-    if settings.background_box is None:
-        background = replace(background, level=np.zeros_like(background.level))
-    if settings.noise == "auto":
-        frame = _rescale_error(frame, background)
-    frame = background.subtract_from(frame)
-    if frame.noise is None:
-        raise InputError(
-            "the image's sky has no noise to measure; give its 1-sigma level as error"
-        )
-    return frame
-
-
-def _mask_huge_errors(frame: Frame) -> tuple[Frame, float]:
+def _mask_huge_errors(exposure: Exposure) -> tuple[Exposure, float]:
     """Mask errors such as 1e30, which mean no data; return the whole masked share."""
-    tiles = split_into_tiles(frame.shape)
+    tiles = split_into_tiles(exposure.shape)
     count, usual, largest = 0, np.inf, 0.0
     for tile in tiles:
-        _, error, bad = frame.read(tile)
+        _, error, bad = exposure.read(tile.region)
         count += bad.sum()
         if isinstance(error, np.ndarray) and len(valid := error[~bad]):
             usual = min(usual, np.percentile(valid[::17], 5))
             largest = max(largest, valid.max())
     if largest > _HUGE_ERROR * usual:
-        mask = np.zeros(frame.shape, bool)
+        mask = np.zeros(exposure.shape, bool)
         for tile in tiles:
-            mask[tile] = np.asarray(frame.read(tile).error) > _HUGE_ERROR * usual
-        frame, count = replace(frame, masks=(mask,)), mask.sum()
-    return frame, count / np.prod(frame.shape)
+            mask[tile.region] = (
+                np.asarray(exposure.read(tile.region).error) > _HUGE_ERROR * usual
+            )
+        exposure, count = exposure.replace(masks=(mask,)), mask.sum()
+    return exposure, count / np.prod(exposure.shape)
 
 
-def _rescale_error(frame: Frame, background: Background) -> Frame:
-    """Put a relative weight map on the scale of the sky, for the choice of stars."""
-    ratio = background.error_ratio
-    if not ratio or 1 / _ERROR_TOLERANCE < ratio < _ERROR_TOLERANCE:
-        return frame
-    _warn(
-        f"the sky's rms is {ratio:.3g} times the error that was given, which was "
-        "rescaled to match; check that error, variance and weight are not mixed up"
-    )
-    return replace(frame, noise_factor=frame.noise_factor * ratio)
-
-
-def _mask_saturated(frame: Frame, level: float, from_header: bool) -> list[np.ndarray]:
+def _mask_saturated(
+    exposure: Exposure, level: float, from_header: bool
+) -> list[np.ndarray]:
     def find(data: np.ndarray) -> np.ndarray:
         full = (data >= level) & (data < np.inf)
         return ndimage.binary_dilation(full, _DISC) if full.any() else full
 
-    mask, share = _mark(frame, find, _SATURATION_GROWTH)
+    mask, share = _mark(exposure, find, _SATURATION_GROWTH)
     if share <= _MOST_SATURATED:
         return [mask] if share else []
     problem = f"a saturation level of {level:g} would mask {share:.0%} of the image"
     if not from_header:
         raise InputError(f"{problem}; give it in the image's units, with the sky in")
-    _warn(f"the header is ignored, as {problem}; give the level with --saturation")
+    warn(f"the header is ignored, as {problem}; give the level with --saturation")
     return []
 
 
@@ -147,18 +125,16 @@ def _find_fill(data: np.ndarray, *, areas: bool) -> np.ndarray:
 
 
 def _mark(
-    frame: Frame, find: Callable[[np.ndarray], np.ndarray], reach: int
+    exposure: Exposure, find: Callable[[np.ndarray], np.ndarray], reach: int
 ) -> tuple[np.ndarray, float]:
     """Apply a local test to the raw pixels; return the mask and the share it covers."""
-    mask, count = np.zeros(frame.shape, bool), 0
-    for tile in split_into_tiles(frame.shape):
-        outer, inner = add_margin(tile, 2 * reach, frame.shape)
-        found = find(np.asarray(frame.data[outer], dtype=float))[inner]
+    mask, count = np.zeros(exposure.shape, bool), 0
+    for tile in split_into_tiles(exposure.shape):
+        outer = tile.grown(2 * reach, exposure.shape)
+        found = find(np.asarray(exposure.data[outer.region], dtype=float))[
+            tile.within(outer)
+        ]
         if found.any():
-            mask[tile] = found
+            mask[tile.region] = found
             count += found.sum()
     return mask, count / mask.size
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ShapeletsWarning, stacklevel=3)

@@ -1,12 +1,11 @@
 """Coarse maps of slowly varying quantities, such as the sky level."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from scipy import ndimage
 
-from .tiles import TILE_SIZE, LazyImage, Region
+from .tiles import LazyImage, Tile, split_into_tiles
 
 
 @dataclass(frozen=True)
@@ -32,15 +31,6 @@ class MeshAxis:
     def start(self) -> int:
         """The first pixel of the first cell."""
         return (self.length - self.box * self.count) // 2
-
-    def group_cells(self) -> list[tuple[slice, slice]]:
-        """Return the cells and the pixels of each tile along this axis."""
-        step = max(1, TILE_SIZE // self.box)
-        spans = [(i, min(i + step, self.count)) for i in range(0, self.count, step)]
-        return [
-            (slice(i, j), slice(self.start + i * self.box, self.start + j * self.box))
-            for i, j in spans
-        ]
 
     def make_weights(self, *, cubic: bool) -> np.ndarray:
         """Return the matrix that interpolates from cells to pixels."""
@@ -69,10 +59,17 @@ class Mesh:
         """The number of cells along y and x."""
         return self.rows.count, self.columns.count
 
-    def group_cells(self) -> list[tuple[Region, Region]]:
+    def group_cells(self) -> list[tuple[Tile, Tile]]:
         """Return the cells and the pixels of each tile."""
-        pairs = product(self.rows.group_cells(), self.columns.group_cells())
-        return [((y[0], x[0]), (y[1], x[1])) for y, x in pairs]
+        x, y = self.columns, self.rows
+        box = max(x.box, y.box)
+        groups = []
+        for tile in split_into_tiles((y.count * box, x.count * box), unit=box):
+            cells = np.array(tile) // box
+            pixels = cells * np.repeat([x.box, y.box], 2)
+            pixels += np.repeat([x.start, y.start], 2)
+            groups.append((Tile(*cells.tolist()), Tile(*pixels.tolist())))
+        return groups
 
     def interpolate(self, values: np.ndarray, *, cubic: bool) -> LazyImage:
         """Return the full-size map: a cubic spline, or bilinear within the values."""

@@ -5,6 +5,7 @@ from math import ceil
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+# Rows smoothed in one matrix product: fewer waste calls, and more multiply zeros.
 _BLOCK = 24
 
 

@@ -7,40 +7,45 @@ import numpy as np
 from scipy import ndimage
 
 from ..errors import InputError
-from .exposure import Frame
-from .tiles import Region, add_margin, split_into_tiles
+from .exposure import Exposure
+from .statistics import sky_level_and_sigma
+from .tiles import Tile, split_into_tiles
 
 ALL_MASKED = (
     "every pixel of the image is masked, NaN or of zero weight; check the mask "
     "(non-zero means bad) and the noise map"
 )
+# The noise is measured on nine patches this wide, which gives it to about 1%.
 _PATCH_SIZE = 224
+# The kernel ends here, with all but 0.05% of its weight along each axis.
 _KERNEL_SIGMAS = 3.5
+# With less of the kernel on good pixels, their mean says little about its centre.
 _LEAST_COVERAGE = 0.2
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """Smooths parts of a frame with a Gaussian, the same whatever the tiling.
+    """Smooths parts of an exposure with a Gaussian, the same whatever the tiling.
 
-    ``level`` is any sky left in the frame. ``noise_scale`` turns the frame's error,
+    ``level`` is any sky left in the exposure. ``noise_scale`` turns its error,
     or 1 if it has none, into the noise of the smoothed image.
     """
 
-    frame: Frame
+    exposure: Exposure
     sigma: float
     level: float = 0.0
     noise_scale: float = 1.0
 
-    def smooth(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
-        """Return the smoothed region and its noise.
+    def smooth(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+        """Return the smoothed tile and its noise.
 
         Masked pixels are left out of the average. Where too few remain, the image
         is zero and the noise infinite.
         """
         radius = int(np.ceil(_KERNEL_SIGMAS * self.sigma))
-        outer, inner = add_margin(region, radius, self.frame.shape)
-        data, error, bad = self.frame.read(outer)
+        outer = tile.grown(radius, self.exposure.shape)
+        inner = tile.within(outer)
+        data, error, bad = self.exposure.read(outer.region)
 
         def blur(image: np.ndarray) -> np.ndarray:
             return ndimage.gaussian_filter(
@@ -64,66 +69,56 @@ class Smoother:
         return image, noise
 
 
-def make_smoother(frame: Frame, sigma: float) -> Smoother:
+def make_smoother(exposure: Exposure, sigma: float) -> Smoother:
     """Measure the noise of the smoothed image, so that correlation is allowed for."""
-    raw = Smoother(frame, sigma)
-    values, errors = _sample(raw, _choose_patches(frame.shape))
+    raw = Smoother(exposure, sigma)
+    values, errors = _sample(raw, _choose_patches(exposure.shape))
     if len(values) < _PATCH_SIZE**2 / 10:
-        values, errors = _sample(raw, split_into_tiles(frame.shape))
+        values, errors = _sample(raw, split_into_tiles(exposure.shape))
     if not len(values):
-        if all(frame.read(tile).bad.all() for tile in split_into_tiles(frame.shape)):
+        tiles = split_into_tiles(exposure.shape)
+        if all(exposure.read(tile.region).bad.all() for tile in tiles):
             raise InputError(ALL_MASKED)
         raise InputError(
-            f"the image, of shape {frame.shape}, has too few unmasked pixels close "
+            f"the image, of shape {exposure.shape}, has too few unmasked pixels close "
             "together to find sources; check the mask, or use a larger image"
         )
-    level, width = _measure_sky(values)
+    level, width = sky_level_and_sigma(values, clips=4)
     level = level if abs(level) > width else 0.0
     scaled = (values - level) / errors
-    scale = _measure_sky(scaled)[1]
+    scale = sky_level_and_sigma(scaled, clips=4)[1]
     white = 1 / (2 * np.sqrt(np.pi) * sigma)
-    if frame.noise is not None and scale < white / 10:
+    if exposure.noise is not None and scale < white / 10:
         scale = white
     # An image without noise still has rounding errors, which are not sources.
     scale = max(scale, 1e-9 * np.abs(values / errors).max(), np.finfo(float).tiny)
-    return Smoother(frame, sigma, level, scale)
+    return Smoother(exposure, sigma, level, scale)
 
 
-def _choose_patches(shape: tuple[int, int]) -> list[Region]:
-    """Return up to nine regions, placed alike under flips and transposition."""
+def _choose_patches(shape: tuple[int, int]) -> list[Tile]:
+    """Return up to nine tiles, placed alike under flips and transposition."""
     spans = []
     for length in shape:
         if length <= 3 * _PATCH_SIZE:
-            spans.append([slice(0, length)])
+            spans.append([(0, length)])
             continue
         middle, side = (length - _PATCH_SIZE) // 2, (length - 3 * _PATCH_SIZE) // 6
         spans.append(
             [
-                slice(side, side + _PATCH_SIZE),
-                slice(middle, length - middle),
-                slice(length - side - _PATCH_SIZE, length - side),
+                (side, side + _PATCH_SIZE),
+                (middle, length - middle),
+                (length - side - _PATCH_SIZE, length - side),
             ]
         )
-    return list(product(spans[0], spans[1]))
+    return [Tile(*x, *y) for y, x in product(*spans)]
 
 
-def _sample(smoother: Smoother, regions: list[Region]) -> tuple[np.ndarray, np.ndarray]:
+def _sample(smoother: Smoother, tiles: list[Tile]) -> tuple[np.ndarray, np.ndarray]:
     values, errors = [], []
-    for region in regions:
-        image, noise = smoother.smooth(region)
+    for tile in tiles:
+        image, noise = smoother.smooth(tile)
         values.append(image[noise < np.inf])
         errors.append(noise[noise < np.inf])
         if sum(map(len, values)) > 10 * _PATCH_SIZE**2:
             break
     return np.concatenate(values), np.concatenate(errors)
-
-
-def _measure_sky(values: np.ndarray) -> tuple[float, float]:
-    """Return the sky's level and width, from the low side where no source is."""
-    ordered = np.sort(values)
-    count = len(ordered)
-    for _ in range(5):
-        level = ordered[count // 2]
-        width = level - ordered[int(0.1587 * count)]
-        count = int(np.searchsorted(ordered, level + 3 * width, side="right"))
-    return float(level), float(width)

@@ -4,14 +4,21 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from astropy import units as u
+from numpy.typing import ArrayLike
 
+from .._typing import CatalogLike, WCSLike
 from ..errors import InputError, ShapeletsWarning
 from .wcs import celestial_wcs, pixel_position
 
+if TYPE_CHECKING:
+    from photutils.segmentation import SourceCatalog
+
+Columns = dict[str, Any]
+_Pair = TypeVar("_Pair", tuple[str, str], tuple[str, str, int | None])
 SegmentLookup = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # Names are compared in lower case without punctuation, in order of preference.
@@ -63,9 +70,9 @@ class Sources:
 
 
 def as_sources(
-    catalog: Any,
+    catalog: CatalogLike,
     shape: tuple[int, int],
-    wcs: Any = None,
+    wcs: WCSLike | None = None,
     *,
     origin: float | None = None,
     on_sky: bool = False,
@@ -122,27 +129,27 @@ def simplify_name(name: object) -> str:
 def find_position_columns(names: list[str]) -> list[str]:
     """Return those of a table's columns that give pixel and sky positions."""
     simple = {simplify_name(name): name for name in reversed(names)}
-    pairs = (_find_pair(simple, choices) for choices in (_PIXEL_COLUMNS, _SKY_COLUMNS))
+    pairs = _find_pair(simple, _PIXEL_COLUMNS), _find_pair(simple, _SKY_COLUMNS)
     return [simple[name] for pair in pairs if pair for name in pair[:2]]
 
 
-def has_pixel_positions(table: Any) -> bool:
+def has_pixel_positions(table: CatalogLike) -> bool:
     """Tell whether a catalogue is a table that gives positions in pixels."""
     if isinstance(table, Sources) or _is_source_catalog(table):
         return False
     return _find_pair(_as_columns(table), _PIXEL_COLUMNS) is not None
 
 
-def has_sky_positions(table: Any) -> bool:
+def has_sky_positions(table: CatalogLike) -> bool:
     """Tell whether a table gives RA and Dec."""
     return _read_sky(_as_columns(table)) is not None
 
 
-def _is_source_catalog(catalog: Any) -> bool:
+def _is_source_catalog(catalog: CatalogLike) -> bool:
     return hasattr(type(catalog), "make_cutouts")
 
 
-def _from_source_catalog(catalog: Any, shape: tuple[int, int]) -> Sources:
+def _from_source_catalog(catalog: "SourceCatalog", shape: tuple[int, int]) -> Sources:
     # photutils has no public route from a catalogue to its segmentation image.
     image = catalog._segmentation_image.data
     if image.shape != tuple(shape):
@@ -166,7 +173,7 @@ def _from_source_catalog(catalog: Any, shape: tuple[int, int]) -> Sources:
     return Sources(label, x.copy(), y.copy(), segments)
 
 
-def _as_columns(catalog: Any) -> dict[str, Any]:
+def _as_columns(catalog: Any) -> Columns:
     """Return a catalogue's columns under their simplified names."""
     if hasattr(catalog, "icrs"):
         return {"sky": catalog}
@@ -178,7 +185,7 @@ def _as_columns(catalog: Any) -> dict[str, Any]:
         names = list(catalog.keys())
     else:
         return _split_pairs(catalog)
-    columns: dict[str, Any] = {}
+    columns: Columns = {}
     for name in names:
         key = simplify_name(name)
         if (
@@ -194,7 +201,7 @@ def _as_columns(catalog: Any) -> dict[str, Any]:
     return columns
 
 
-def _split_pairs(catalog: Any) -> dict[str, Any]:
+def _split_pairs(catalog: object) -> Columns:
     try:
         pairs = np.array(catalog, dtype=float, ndmin=2)
     except (TypeError, ValueError):
@@ -210,12 +217,12 @@ def _split_pairs(catalog: Any) -> dict[str, Any]:
     return {"x": pairs[:, 0], "y": pairs[:, 1]}
 
 
-def _find_pair(columns: Mapping[str, Any], choices: tuple[Any, ...]) -> Any:
+def _find_pair(columns: Columns, choices: tuple[_Pair, ...]) -> _Pair | None:
     return next((c for c in choices if c[0] in columns and c[1] in columns), None)
 
 
 def _read_pixels(
-    columns: Mapping[str, Any], names: tuple[str, str, int | None], origin: float | None
+    columns: Columns, names: tuple[str, str, int | None], origin: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     unit = getattr(columns[names[0]], "unit", None)
     if isinstance(unit, u.UnitBase) and unit.physical_type == "angle":
@@ -233,7 +240,7 @@ def _read_pixels(
     return x, y
 
 
-def _copies_sextractor(x: np.ndarray, columns: Mapping[str, Any]) -> bool:
+def _copies_sextractor(x: np.ndarray, columns: Columns) -> bool:
     """Tell whether a column of unknown origin repeats a one-based column."""
     return any(
         np.allclose(x, _read_numbers(columns[name], name), atol=0.01, equal_nan=True)
@@ -242,7 +249,7 @@ def _copies_sextractor(x: np.ndarray, columns: Mapping[str, Any]) -> bool:
     )
 
 
-def _read_numbers(column: Any, name: str) -> np.ndarray:
+def _read_numbers(column: ArrayLike, name: str) -> np.ndarray:
     """Return a column as floats, with NaN where it is masked."""
     raw = np.array(getattr(column, "unmasked", column), ndmin=1)
     if raw.ndim != 1:
@@ -262,12 +269,12 @@ def _read_numbers(column: Any, name: str) -> np.ndarray:
     return values
 
 
-def _read_mask(column: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _read_mask(column: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     mask = getattr(column, "mask", False)
     return np.broadcast_to(False if callable(mask) else mask, shape)
 
 
-def _read_sky(columns: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray] | None:
+def _read_sky(columns: Columns) -> tuple[np.ndarray, np.ndarray] | None:
     """Return ICRS degrees from a SkyCoord column or a pair of columns."""
     if (names := _find_pair(columns, _SKY_COLUMNS)) is not None:
         ra = _read_degrees(columns[names[0]], names[0], u.hourangle)
@@ -279,7 +286,9 @@ def _read_sky(columns: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray] | Non
     return None
 
 
-def _read_degrees(column: Any, name: str, sexagesimal_unit: u.UnitBase) -> np.ndarray:
+def _read_degrees(
+    column: ArrayLike, name: str, sexagesimal_unit: u.UnitBase
+) -> np.ndarray:
     from astropy.coordinates import Angle
 
     raw = np.array(column, ndmin=1)
@@ -300,7 +309,7 @@ def _read_degrees(column: Any, name: str, sexagesimal_unit: u.UnitBase) -> np.nd
     return _read_numbers(column, name) * (unit.to(u.deg) if is_angle else 1)  # type: ignore[union-attr]
 
 
-def _read_labels(columns: Mapping[str, Any], count: int) -> np.ndarray:
+def _read_labels(columns: Columns, count: int) -> np.ndarray:
     for name in _LABEL_COLUMNS:
         if name in columns:
             label = np.array(columns[name], ndmin=1)
@@ -315,7 +324,7 @@ def _read_labels(columns: Mapping[str, Any], count: int) -> np.ndarray:
 
 
 def _compare_with_sky(
-    x: np.ndarray, y: np.ndarray, columns: Mapping[str, Any], wcs: Any
+    x: np.ndarray, y: np.ndarray, columns: Columns, wcs: WCSLike
 ) -> None:
     """Warn if the table's own RA and Dec show that its x and y are one-based."""
     try:

@@ -1,18 +1,19 @@
 """Positions and local axes on the sky, for any two-dimensional celestial WCS."""
 
-from typing import Any
-
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import SkyCoord
 from numpy.typing import ArrayLike
 
+from .._typing import WCSLike
 from ..errors import InputError
 
 _ARCSEC_PER_RADIAN = 3600 * 180 / np.pi
+# In pixels, each way: the Jacobian is that of one whole pixel.
 _JACOBIAN_STEP = 0.5
 
 
-def celestial_wcs(wcs: Any) -> Any:
+def celestial_wcs(wcs: WCSLike | None) -> WCSLike | None:
     """Return the celestial part of a WCS, or `None` if it has none.
 
     ``wcs`` is an `astropy.wcs.WCS`, a gwcs object, anything else with astropy's
@@ -51,7 +52,9 @@ def celestial_wcs(wcs: Any) -> Any:
     return wcs
 
 
-def sky_position(wcs: Any, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def sky_position(
+    wcs: WCSLike, x: ArrayLike, y: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
     """Return ICRS ``(ra, dec)`` in degrees; NaN where a position is not finite."""
     x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
     ra, dec = np.full(x.shape, np.nan), np.full(x.shape, np.nan)
@@ -63,7 +66,7 @@ def sky_position(wcs: Any, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.n
 
 
 def pixel_position(
-    wcs: Any, ra: ArrayLike, dec: ArrayLike
+    wcs: WCSLike, ra: ArrayLike, dec: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return zero-based ``(x, y)`` of ICRS positions in degrees.
 
@@ -77,7 +80,7 @@ def pixel_position(
     return x, y
 
 
-def sky_jacobian(wcs: Any, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+def sky_jacobian(wcs: WCSLike, x: ArrayLike, y: ArrayLike) -> np.ndarray:
     """Return ``d(u, v) / d(x, y)`` in arcseconds, with shape ``(n, 2, 2)``.
 
     ``u`` points west and ``v`` north in the ICRS, as in GalSim, so an image with
@@ -92,19 +95,16 @@ def sky_jacobian(wcs: Any, x: ArrayLike, y: ArrayLike) -> np.ndarray:
     return np.moveaxis(slopes, -1, 0)
 
 
-def _find_sky_object(low_level: Any) -> str | None:
+def _find_sky_object(low_level: WCSLike) -> str | None:
     """Return the name under which a WCS lists its sky coordinates."""
-    from astropy.coordinates import SkyCoord
-
     for name, (kind, *_) in low_level.world_axis_object_classes.items():
         if isinstance(kind, type) and issubclass(kind, SkyCoord):
             return name
     return None
 
 
-def _to_sky(wcs: Any, x: np.ndarray, y: np.ndarray) -> Any:
+def _to_sky(wcs: WCSLike, x: np.ndarray, y: np.ndarray) -> SkyCoord:
     """Evaluate the WCS as a SkyCoord, also beyond a gwcs's bounding box."""
-    from astropy.coordinates import SkyCoord
     from astropy.wcs.wcsapi.high_level_api import values_to_high_level_objects
 
     if getattr(wcs, "bounding_box", None) is None:
@@ -122,11 +122,13 @@ def _to_sky(wcs: Any, x: np.ndarray, y: np.ndarray) -> Any:
     return next(item for item in objects if isinstance(item, SkyCoord))
 
 
-def _needs_units(gwcs: Any) -> bool:
+def _needs_units(gwcs: WCSLike) -> bool:
     return bool(gwcs.forward_transform.uses_quantity)
 
 
-def _project(ra: np.ndarray, dec: np.ndarray, ra_0: Any, dec_0: Any) -> np.ndarray:
+def _project(
+    ra: np.ndarray, dec: np.ndarray, ra_0: np.ndarray, dec_0: np.ndarray
+) -> np.ndarray:
     """Return gnomonic (west, north) offsets in arcseconds; NaN on the far side."""
     turn, dec, dec_0 = np.radians(ra - ra_0), np.radians(dec), np.radians(dec_0)
     along = np.cos(dec) * np.cos(turn)
@@ -137,7 +139,7 @@ def _project(ra: np.ndarray, dec: np.ndarray, ra_0: Any, dec_0: Any) -> np.ndarr
     return np.stack([west, north]) * (_ARCSEC_PER_RADIAN / depth)
 
 
-def _invert(wcs: Any, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+def _invert(wcs: WCSLike, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
     """Invert the WCS by Newton's method, from its tangent plane at the origin.
 
     This needs only the forward transform, which every WCS has, and one position

@@ -1,17 +1,21 @@
 """Hand a shear table to TreeCorr."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy.table import Table
 
 from ..errors import import_extra
 from .mean import shear_terms
 from .positions import carry_weight, is_on_sky, pixel_columns, sky_columns
 
+if TYPE_CHECKING:
+    from treecorr import Catalog
+
 __all__ = ["treecorr_catalog"]
 
 
-def treecorr_catalog(table: Any, **options: Any) -> Any:
+def treecorr_catalog(table: Table, **options: object) -> "Catalog":
     """Make a TreeCorr catalogue whose correlations are calibrated shear.
 
     Each source gets the weight ``w = (r11 + r22) / 2`` and the shear ``e / w``, so

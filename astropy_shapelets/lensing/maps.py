@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass
-from typing import Any
 
 import numpy as np
 from astropy import units as u
+from astropy.table import Table
+from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
@@ -25,8 +26,11 @@ from .positions import (
 
 __all__ = ["ShearMap", "kaiser_squires", "shear_map"]
 
+#: More cells than this are a slip, such as a size in the wrong unit.
 MAX_CELLS = 2048**2
+# Enough for a shear to about 0.05 in each cell.
 _SOURCES_PER_CELL = 40
+# The smoothing Gaussian ends here, with all but 0.03% of its weight.
 _KERNEL_SIGMAS = 4.0
 
 
@@ -46,15 +50,15 @@ class ShearMap:
     """In pixels; or on the sky, arcminutes west of the sources' middle."""
     y_edges: np.ndarray
     """In pixels; or on the sky, arcminutes north of the sources' middle."""
-    wcs: Any
+    wcs: WCS | None
     """The WCS of the cells if the map is on the sky, else `None`."""
 
 
 def shear_map(
-    table: Any,
+    table: Table,
     *,
-    cell_size: Any = None,
-    smoothing: Any = None,
+    cell_size: float | u.Quantity | None = None,
+    smoothing: float | u.Quantity | None = None,
     local_response: bool = False,
 ) -> ShearMap:
     """Measure the mean shear in each cell of a grid that covers the sources.
@@ -111,7 +115,7 @@ def shear_map(
     return ShearMap(g1, g2, g1_err, g2_err, count.astype(int), x_edges, y_edges, wcs)
 
 
-def _length(table: Any, value: Any, name: str) -> float:
+def _length(table: Table, value: float | u.Quantity | None, name: str) -> float:
     """Convert a size to the grid's unit; zero if there is none."""
     if value is None:
         return 0.0
@@ -120,7 +124,7 @@ def _length(table: Any, value: Any, name: str) -> float:
         raise InputError(f"{name} must be one positive size, not {value}")
     if is_angle(value):
         sky_columns(table)
-        return float(value.to_value(u.arcmin))
+        return float(u.Quantity(value).to_value(u.arcmin))
     if not is_on_sky(table):
         return float(number)
     x, y = np.nanmedian(pixel_columns(table), axis=1)
@@ -178,9 +182,7 @@ def _smoothed(
             )
 
 
-def _grid_wcs(centre: tuple[float, float], edges: list[np.ndarray], side: float) -> Any:
-    from astropy.wcs import WCS
-
+def _grid_wcs(centre: tuple[float, float], edges: list[np.ndarray], side: float) -> WCS:
     wcs = WCS(naxis=2)
     wcs.wcs.ctype = ["RA---ARC", "DEC--ARC"]
     wcs.wcs.crval = np.degrees(centre)

@@ -2,12 +2,16 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from astropy.table import Table
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, stdtrit
 
 from ..errors import InputError, ShapeletsWarning
+from ..shear.estimator import ShearEstimator
+from ..shear.methods import ESTIMATORS
 
 __all__ = ["MeanShear", "mean_shear"]
 
@@ -66,7 +70,7 @@ class ShearTerms(NamedTuple):
         return ShearTerms(self.e[rows], self.r[rows], self.cluster[rows], self.strong)
 
 
-def mean_shear(table: Any) -> MeanShear:
+def mean_shear(table: Table) -> MeanShear:
     """Return the mean shear of the rows of a shear table.
 
     For `ShearEstimator` this solves ``sum(e) / sum(r_across) = g / (1 + |g|^2)``,
@@ -99,7 +103,7 @@ def mean_shear(table: Any) -> MeanShear:
     return result
 
 
-def shear_terms(table: Any) -> ShearTerms:
+def shear_terms(table: Table) -> ShearTerms:
     """Read and check the columns of a shear table."""
     names = getattr(table, "colnames", ())
     missing = [name for name in _COLUMNS if name not in names]
@@ -123,11 +127,13 @@ def shear_terms(table: Any) -> ShearTerms:
         if "image" in names:
             keys.append(np.asarray(table["image"]))
         cluster = _group(keys)
-    strong = meta.get("method") != "linear"
+    strong = ESTIMATORS.get(
+        meta.get("method", ""), ShearEstimator
+    )._exact_at_strong_shear
     return ShearTerms(values[:, :2], values[:, 2:].reshape(-1, 2, 2), cluster, strong)
 
 
-def as_floats(column: Any) -> np.ndarray:
+def as_floats(column: ArrayLike) -> np.ndarray:
     """Return a column's values, with NaN where it is masked."""
     values = np.array(getattr(column, "unmasked", column), dtype=float)
     values[np.asarray(getattr(column, "mask", False))] = np.nan

@@ -1,26 +1,26 @@
 """Where a shear table's sources lie, in the axes that its shears are in."""
 
-from typing import Any
-
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord, angular_separation, position_angle
+from astropy.table import Table
 
 from ..errors import InputError
 from ..shear.axes import to_sky_axes
 from .mean import ShearTerms, as_floats, solve_shear
 
+# Enough rows to fix a local plane, and near enough that distortion does not bend it.
 _NEIGHBOURS = 20
 
 
-def is_on_sky(table: Any) -> bool:
+def is_on_sky(table: Table) -> bool:
     """Tell whether a table's ``e`` and ``r`` are in sky axes."""
     meta = {str(key).lower(): value for key, value in table.meta.items()}
     has_sky = {"ra", "dec"} <= set(table.colnames)
     return meta.get("frame", "sky" if has_sky else "pixel") == "sky"
 
 
-def pixel_columns(table: Any) -> tuple[np.ndarray, np.ndarray]:
+def pixel_columns(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Return ``x, y``, provided that they all belong to one image."""
     if "image" in table.colnames and len(np.unique(table["image"])) > 1:
         raise InputError(
@@ -31,7 +31,7 @@ def pixel_columns(table: Any) -> tuple[np.ndarray, np.ndarray]:
     return _column(table, "x", u.pix), _column(table, "y", u.pix)
 
 
-def sky_columns(table: Any) -> tuple[np.ndarray, np.ndarray]:
+def sky_columns(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Return ``ra, dec`` in radians. Columns without a unit are in degrees."""
     if not is_on_sky(table):
         raise InputError(
@@ -42,7 +42,7 @@ def sky_columns(table: Any) -> tuple[np.ndarray, np.ndarray]:
     return ra, dec
 
 
-def _column(table: Any, name: str, unit: u.UnitBase) -> np.ndarray:
+def _column(table: Table, name: str, unit: u.UnitBase) -> np.ndarray:
     if name not in table.colnames:
         raise InputError(
             f"the table has no column {name}; pass the table that an estimator's "
@@ -52,7 +52,7 @@ def _column(table: Any, name: str, unit: u.UnitBase) -> np.ndarray:
     return as_floats(column) * (column.unit.to(unit) if column.unit else 1)
 
 
-def is_angle(value: Any) -> bool:
+def is_angle(value: object) -> bool:
     """Tell an angle from a number of pixels."""
     unit = getattr(value, "unit", u.pix)
     if not unit.is_equivalent((u.deg, u.pix)):
@@ -84,7 +84,7 @@ def sky_offsets(
     return offset, position_angle(ra, dec, *centre).radian - np.pi / 2
 
 
-def locate_pixel(table: Any, x: float, y: float) -> tuple[tuple[float, float], float]:
+def locate_pixel(table: Table, x: float, y: float) -> tuple[tuple[float, float], float]:
     """Return a pixel's ``(ra, dec)`` and size in radians, from the rows nearest it."""
     xs, ys = pixel_columns(table)
     ra, dec = sky_columns(table)

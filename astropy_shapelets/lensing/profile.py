@@ -1,15 +1,17 @@
 """Tangential and cross shear in annuli about a position."""
 
+from collections.abc import Sequence
 from dataclasses import astuple
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
-from astropy.table import QTable
+from astropy.table import QTable, Table
 
 from ..errors import InputError
+from ..validation import whole_number
 from .mean import shear_terms, solve_shear
 from .positions import (
     carry_weight,
@@ -25,12 +27,20 @@ from .positions import (
 
 __all__ = ["shear_profile"]
 
+Center: TypeAlias = Sequence[float] | SkyCoord
+
+#: More annuli than this are a slip, such as radii given for a count.
 MAX_ANNULI = 10_000
+# Enough for a shear to about 0.03, in the one annulus whose size nothing else sets.
 _INNERMOST_SOURCES = 100
 
 
 def shear_profile(
-    table: Any, center: Any, *, bins: Any = 8, local_response: bool = True
+    table: Table,
+    center: Center,
+    *,
+    bins: int | Sequence[float] | u.Quantity = 8,
+    local_response: bool = True,
 ) -> QTable:
     """Measure the tangential and cross shear about a position.
 
@@ -61,9 +71,9 @@ def shear_profile(
     """
     terms = shear_terms(table)
     by_count = isinstance(bins, Integral)
-    if not by_count and isinstance(bins, list | tuple) and any(map(is_angle, bins)):
+    if isinstance(bins, list | tuple) and any(map(is_angle, bins)):
         bins = u.Quantity(bins)
-    angle_unit = bins.unit if is_angle(bins) else None
+    angle_unit = u.Quantity(bins).unit if is_angle(bins) else None
     radius, outward, unit = _place(table, center, angle_unit, by_count)
     rows = carry_weight(terms, radius)
     terms, radius = turned(terms, np.pi / 2 - outward).take(rows), radius[rows]
@@ -86,8 +96,11 @@ def shear_profile(
 
 
 def _place(
-    table: Any, center: Any, angle_unit: Any, by_count: bool
-) -> tuple[np.ndarray, np.ndarray, Any]:
+    table: Table,
+    center: Center,
+    angle_unit: u.UnitBase | None,
+    by_count: bool,
+) -> tuple[np.ndarray, np.ndarray, u.UnitBase | int]:
     """Return each source's radius, its outward direction and the radius's unit."""
     center, on_sky = _read_center(center)
     if on_sky and angle_unit is None:
@@ -108,7 +121,7 @@ def _place(
     return abs(sky_offset) * u.rad.to(angle_unit), outward, angle_unit
 
 
-def _read_center(center: Any) -> tuple[tuple[float, float], bool]:
+def _read_center(center: Center) -> tuple[tuple[float, float], bool]:
     """Return pixels or ICRS radians, and whether it is the latter."""
     if isinstance(center, SkyCoord) and center.size == 1:
         sky = center.reshape(()).icrs
@@ -126,15 +139,14 @@ def _read_center(center: Any) -> tuple[tuple[float, float], bool]:
     return (first, second), on_sky
 
 
-def _spread_edges(radius: np.ndarray, count: int) -> np.ndarray:
-    if not 1 <= count <= MAX_ANNULI:
-        raise InputError(f"bins must be from 1 to {MAX_ANNULI}, not {count}")
+def _spread_edges(radius: np.ndarray, count: object) -> np.ndarray:
+    count = whole_number("bins", count, 1, MAX_ANNULI)
     outer = radius.max() * (1 + 1e-9)
     inner = np.quantile(radius, min(_INNERMOST_SOURCES / len(radius), 1 / count))
     return np.r_[0, np.geomspace(outer, max(inner, 1e-6 * outer), count)[::-1]]
 
 
-def _checked_edges(bins: Any) -> np.ndarray:
+def _checked_edges(bins: object) -> np.ndarray:
     edges = np.array(bins, dtype=float)
     if not (
         edges.ndim == 1

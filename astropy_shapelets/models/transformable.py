@@ -8,7 +8,7 @@ from astropy import units as u
 from ..core import transforms
 from ..core.indexing import checked_order, order_of, resized
 from ..errors import InputError
-from .kernel.adapter import psf_components
+from .kernel.adapter import as_kernel
 from .orders import convolve_components, to_accuracy
 from .planar import PlanarModel
 from .quantities import finite_number, positive_number, reduced_shear, with_unit
@@ -222,7 +222,7 @@ class TransformableModel(PlanarModel):
                 "describe both in pixels, or both as Shapelet2D with angular units"
             )
         ratio = psf_unit.to(unit or u.pix)
-        parts = psf_components(psf, self._length("x_0"), self._length("y_0"))
+        parts = as_kernel(psf).components(self._length("x_0"), self._length("y_0"))
         result, scale = convolve_components(
             vector,
             self._length("beta"),

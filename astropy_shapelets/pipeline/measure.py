@@ -5,38 +5,41 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 from astropy.nddata import NDData
+from astropy.stats import gaussian_sigma_to_fwhm
 from astropy.table import QTable
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from .._typing import CatalogLike, ErrorLike, ImageLike, PathLike, PSFLike, WCSLike
 from ..errors import ShapeletsWarning
 from ..imaging.detection import DEFAULT_THRESHOLD, SIGMA_PER_FWHM, detect
-from ..imaging.exposure import Frame, as_frame
-from ..imaging.masks import mask_defects, mask_saturated_stars, remove_sky
-from ..imaging.sky import DEFAULT_BOX
+from ..imaging.exposure import Exposure
+from ..imaging.masks import mask_defects, mask_saturated_stars
+from ..imaging.sky import DEFAULT_BOX, remove_sky
 from ..imaging.sources import Sources, as_sources
 from ..imaging.wcs import celestial_wcs
-from ..io.files import PathLike
 from ..io.images.header import read_saturation
 from ..io.results import check_output, find_format, to_plain, write_result
 from ..lensing.mean import MeanShear, mean_shear
-from ..models.kernel.transfer import as_transfer
 from ..psf.build import build_psf
-from .estimators import check_estimator_options, make_estimator
+from ..shear.base import PeakEstimator
+from ..validation import whole_number
 from .positions import check_positions
-from .settings import MAX_THREADS, Settings, check_count
+from .settings import MAX_THREADS, Settings
 
 __all__ = ["Measurement", "measure_image"]
 
 # Smoothing this much too wide or narrow loses under 6% of a source's S/N.
 _WIDTH_TOLERANCE = 1.4
+# In pixels: typical seeing, for the search that finds the stars.
 _FIRST_FWHM = 3.5
+# Sources are detected this far below the estimator's floor, so that none is left out.
 _THRESHOLD_PER_FLOOR = 0.8
-_FWHM_PER_SIGMA = 2.355
+# A source counts as a galaxy above this size, which few bright stars reach.
 _GALAXY_SIZE = 0.05
 
 
@@ -61,22 +64,22 @@ class Measurement:
     """
 
     catalog: QTable
-    psf: Any
-    estimator: Any
+    psf: PSFLike
+    estimator: PeakEstimator
     shear: MeanShear
     warnings: tuple[str, ...]
     seconds: dict[str, float]
-    _frame: Frame = field(repr=False)
+    _exposure: Exposure = field(repr=False)
 
     @property
     def data(self) -> np.ndarray:
         """A new array of the image without its sky, zero where it is masked."""
-        return self._frame.read().data
+        return self._exposure.read().data
 
     @property
     def mask(self) -> np.ndarray:
         """A new array that is `True` at the pixels that were not used."""
-        return self._frame.read().bad
+        return self._exposure.read().bad
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Save to ``.asdf`` (catalogue, PSF and estimator), ``.fits`` or ``.ecsv``."""
@@ -86,13 +89,13 @@ class Measurement:
 
 
 def measure_image(
-    data: Any,
-    catalog: Any = None,
+    data: ImageLike,
+    catalog: CatalogLike | None = None,
     *,
-    psf: Any = None,
-    error: Any = None,
-    mask: Any = None,
-    wcs: Any = None,
+    psf: PSFLike | None = None,
+    error: ErrorLike | None = None,
+    mask: ArrayLike | None = None,
+    wcs: WCSLike | None = None,
     method: str = "calibrated",
     beta: float | None = None,
     n_max: int = 6,
@@ -148,87 +151,73 @@ def measure_image(
     -------
     measurement : `Measurement`
     """
-    settings = Settings(
-        method=method,
-        beta=beta,
-        n_max=n_max,
-        snr_min=snr_min,
-        size_min=size_min,
-        noise=noise,
-        gain=gain,
-        saturation=saturation,
-        psf_degree=psf_degree,
-        background_box=background_box,
-        origin=origin,
+    settings = Settings.picked_from(locals())
+    whole_number("threads", threads, 1, MAX_THREADS)
+    settings.kind._checked_weights(shear_weights, n_max)
+    exposure = Exposure(data, psf=psf, error=error, mask=mask, wcs=wcs)
+    if isinstance(data, NDData):
+        exposure.saturation = read_saturation(data.meta)
+    result = measure_exposure(
+        exposure, catalog, settings, weights=shear_weights, threads=threads
     )
-    check_count("threads", threads, 1, MAX_THREADS)
-    check_estimator_options(settings, shear_weights)
-    header = data.meta if isinstance(data, NDData) else {}
-    scene = Scene(
-        as_frame(data, error, mask, wcs), psf, catalog, read_saturation(header)
-    )
-    result = measure_scene(scene, settings, weights=shear_weights, threads=threads)
     for message in result.warnings:
         warnings.warn(message, ShapeletsWarning, stacklevel=2)
     return result
 
 
-@dataclass(frozen=True)
-class Scene:
-    """An image with all that is known of it.
-
-    ``saturation`` is the header's level, and ``notes`` are warnings from reading it.
-    """
-
-    frame: Frame
-    psf: Any = None
-    catalog: Any = None
-    saturation: float | None = None
-    notes: tuple[str, ...] = ()
-
-
-def measure_scene(
-    scene: Scene,
+def measure_exposure(
+    exposure: Exposure,
+    catalog: CatalogLike | None,
     settings: Settings,
     *,
     weights: np.ndarray | None = None,
     train: bool = False,
     threads: int = 1,
+    notes: tuple[str, ...] = (),
 ) -> Measurement:
-    """Do the work of `measure_image`, keeping the warnings instead of issuing them."""
+    """Do the work of `measure_image`, keeping its warnings beside the ``notes``."""
     seconds: dict[str, float] = {}
-    with collect_warnings() as notes, threadpool_limits(1):
-        frame = replace(scene.frame, wcs=celestial_wcs(scene.frame.wcs))
-        psf, sources, estimator = scene.psf, None, None
-        if scene.catalog is not None:
+    with collect_warnings() as own_notes, threadpool_limits(1):
+        exposure = exposure.replace(wcs=celestial_wcs(exposure.wcs))
+        psf, sources, estimator = exposure.psf, None, None
+        if catalog is not None:
             sources = as_sources(
-                scene.catalog, frame.shape, frame.wcs, origin=settings.origin
+                catalog, exposure.shape, exposure.wcs, origin=settings.origin
             )
         if psf is not None:
-            estimator = make_estimator(psf, settings, weights)
+            estimator = settings.make_estimator(psf, weights)
         with _timed(seconds, "masks"):
-            level = settings.saturation or scene.saturation
-            frame = mask_defects(frame, level, from_header=not settings.saturation)
+            level = settings.saturation or exposure.saturation
+            exposure = mask_defects(
+                exposure, level, from_header=not settings.saturation
+            )
         with _timed(seconds, "background"):
-            frame = remove_sky(frame, settings, threads)
-        finder = _Finder(frame, settings, threads, seconds)
+            exposure = remove_sky(
+                exposure,
+                settings.background_box,
+                trust_error=settings.noise != "auto",
+                threads=threads,
+            )
+        finder = _Finder(exposure, settings, threads, seconds)
         if estimator is None:
             candidates = finder.find(_FIRST_FWHM)
             with _timed(seconds, "psf"):
-                psf = build_psf(frame, candidates, degree=settings.psf_degree)
-                estimator = make_estimator(psf, settings, weights)
-                frame = mask_saturated_stars(frame, psf.stars)
-        peaks = finder.find(_choose_smoothing(as_transfer(psf).fwhm, estimator.beta))
+                psf = build_psf(exposure, candidates, degree=settings.psf_degree)
+                estimator = settings.make_estimator(psf, weights)
+                exposure = mask_saturated_stars(exposure, psf.stars)
+        peaks = finder.find(
+            _choose_smoothing(estimator._setup.transfer.fwhm, estimator.beta)
+        )
         if sources is not None:
-            check_positions(sources, peaks, frame.shape, scene.catalog, settings.origin)
+            check_positions(sources, peaks, exposure.shape, catalog, settings.origin)
         with _timed(seconds, "shear"):
             sources = peaks if sources is None else sources
-            if train or (settings.method == "linear" and weights is None):
-                estimator.train(frame, sources, threads=threads)
-            table = estimator.measure(frame, sources, threads=threads)
+            if train or (estimator._needs_training and weights is None):
+                estimator.train(exposure, sources, threads=threads)
+            table = estimator.measure(exposure, sources, threads=threads)
             shear = mean_shear(table)
-    messages = (*scene.notes, *notes)
-    stars = None if scene.psf is not None else psf.stars
+    messages = (*notes, *own_notes)
+    stars = getattr(psf, "stars", None) if exposure.psf is None else None
     table.meta |= to_plain(
         {
             "n_stars": 0 if stars is None else stars["used"].sum(),
@@ -237,7 +226,7 @@ def measure_scene(
             "warnings": messages,
         }
     )
-    return Measurement(table, psf, estimator, shear, messages, seconds, frame)
+    return Measurement(table, psf, estimator, shear, messages, seconds, exposure)
 
 
 def _digest(weights: np.ndarray) -> str:
@@ -281,7 +270,7 @@ def _timed(seconds: dict[str, float], step: str) -> Iterator[None]:
 class _Finder:
     """Detects again only if the smoothing that is asked for is much different."""
 
-    frame: Frame
+    exposure: Exposure
     settings: Settings
     threads: int
     seconds: dict[str, float]
@@ -294,7 +283,7 @@ class _Finder:
         threshold = min(DEFAULT_THRESHOLD, _THRESHOLD_PER_FLOOR * floor)
         with _timed(self.seconds, "detection"):
             found = detect(
-                self.frame, fwhm=fwhm, threshold=threshold, threads=self.threads
+                self.exposure, fwhm=fwhm, threshold=threshold, threads=self.threads
             )
         self.last = fwhm, found
         return found
@@ -302,5 +291,5 @@ class _Finder:
 
 def _choose_smoothing(fwhm: float, beta: float) -> float:
     """Return the ``fwhm`` at which `detect` sees the peaks that the estimator sees."""
-    variance = max(beta**2 - (fwhm / _FWHM_PER_SIGMA) ** 2, 1)
+    variance = max(beta**2 - (fwhm / gaussian_sigma_to_fwhm) ** 2, 1)
     return np.sqrt(variance) / SIGMA_PER_FWHM

@@ -1,15 +1,16 @@
 """Check a supplied catalogue against the image that it is said to describe."""
 
-import warnings
-from typing import Any
-
 import numpy as np
 
-from ..errors import InputError, ShapeletsWarning
+from .._typing import CatalogLike
+from ..errors import InputError, warn
 from ..imaging.sources import Sources, has_pixel_positions
 
+# In pixels: wide enough to match across a wrong origin in both axes.
 _MATCH_RADIUS = 2.5
+# Centroids and peaks differ by less than this; the nearest wrong origin is 0.5 away.
 _LEAST_OFFSET = 0.3
+# With fewer sources, a poor match could be chance.
 _FEWEST_TO_JUDGE = 10
 
 
@@ -17,7 +18,7 @@ def check_positions(
     sources: Sources,
     peaks: Sources,
     shape: tuple[int, int],
-    catalog: Any,
+    catalog: CatalogLike,
     origin: float | None,
 ) -> None:
     """Compare a catalogue with the image's own peaks.
@@ -30,7 +31,7 @@ def check_positions(
     xy = np.column_stack([sources.x, sources.y])
     xy = xy[np.all((xy > -1) & (xy < np.array(shape[::-1]) + 1), axis=1)]
     if len(sources) and not len(xy):
-        _warn("no catalogue source lies on the image; check that they belong together")
+        warn("no catalogue source lies on the image; check that they belong together")
     if not len(xy) or not len(peaks):
         return
     # Each peak takes its nearest source, as a catalogue may run far deeper.
@@ -39,7 +40,7 @@ def check_positions(
     offsets = (xy[nearest] - found)[distance < _MATCH_RADIUS]
     expected = min(len(xy), len(peaks))
     if len(offsets) < expected / 4 and expected >= _FEWEST_TO_JUDGE:
-        _warn(
+        warn(
             f"only {len(offsets)} of the catalogue's {len(xy)} positions on the image "
             "lie on a source; check that they belong together, and x against y"
         )
@@ -62,7 +63,7 @@ def _judge_offsets(
     )
     step = np.sign(shift[0])
     if not can_be_origin:
-        _warn(f"{problem}; check the catalogue and the WCS")
+        warn(f"{problem}; check the catalogue and the WCS")
     elif origin is None and np.all(np.abs(shift - step) < _LEAST_OFFSET):
         kind, value = ("one", 1) if step > 0 else ("zero", 0)
         raise InputError(
@@ -70,8 +71,4 @@ def _judge_offsets(
             f"--origin {value} (origin={value} in Python)"
         )
     else:
-        _warn(f"{problem}; check the first pixel's coordinate, which --origin sets")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ShapeletsWarning, stacklevel=3)
+        warn(f"{problem}; check the first pixel's coordinate, which --origin sets")

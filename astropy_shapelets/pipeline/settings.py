@@ -1,54 +1,51 @@
 """The choices that decide a measurement's result."""
 
 from dataclasses import dataclass
-from math import inf
-from numbers import Real
 
+import numpy as np
+
+from .._typing import PSFLike
 from ..errors import InputError
 from ..imaging.sky import DEFAULT_BOX, SMALLEST_BOX
 from ..psf.polynomial import MAX_DEGREE
+from ..shear.base import PeakEstimator
+from ..shear.methods import ESTIMATORS
+from ..shear.options import NOISE_MODELS, EstimatorOptions
+from ..validation import one_of, positive, whole_number
 
-METHODS = ("calibrated", "linear")
-NOISE_MODELS = ("auto", "white")
+#: More than any one machine has cores for, so a larger number is a slip.
 MAX_THREADS = MAX_WORKERS = 256
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(EstimatorOptions):
     """See `measure_image`. Making one checks the values that need no image."""
 
     method: str = "calibrated"
-    beta: float | None = None
-    n_max: int = 6
-    snr_min: float | None = None
-    size_min: float | None = None
-    noise: str = "auto"
-    gain: float | None = None
     saturation: float | None = None
     psf_degree: int | None = None
     background_box: int | None = DEFAULT_BOX
     origin: float | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", METHODS), ("noise", NOISE_MODELS)):
-            if (value := getattr(self, name)) not in choices:
-                raise InputError(
-                    f"{name} must be {' or '.join(choices)}, not {value!r}"
-                )
-        for name in ("beta", "snr_min", "gain", "saturation"):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and float(value) > 0):
-                raise InputError(f"{name} must be a positive number, not {value}")
+        one_of("method", self.method, ESTIMATORS)
+        one_of("noise", self.noise, NOISE_MODELS)
+        super().__post_init__()
+        if self.saturation not in (None, np.inf):
+            positive("saturation", self.saturation)
         if self.background_box is not None:
-            check_count("background_box", self.background_box, SMALLEST_BOX)
+            whole_number("background_box", self.background_box, SMALLEST_BOX)
         if self.psf_degree is not None:
-            check_count("psf_degree", self.psf_degree, 0, MAX_DEGREE)
+            whole_number("psf_degree", self.psf_degree, 0, MAX_DEGREE)
         if self.origin is not None and not 0 <= self.origin <= 1:
             raise InputError(f"origin must be 0, 0.5 or 1, not {self.origin}")
 
+    @property
+    def kind(self) -> type[PeakEstimator]:
+        """The class of the estimator."""
+        return ESTIMATORS[self.method]
 
-def check_count(name: str, value: object, least: int, most: float = inf) -> None:
-    """Refuse anything but a whole number in a range."""
-    if not (hasattr(value, "__index__") and least <= value.__index__() <= most):
-        span = f"at least {least}" if most == inf else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {span}, not {value}")
+    def make_estimator(self, psf: PSFLike, weights: np.ndarray | None) -> PeakEstimator:
+        """Return the estimator that these settings describe."""
+        options = {name: getattr(self, name) for name in EstimatorOptions.names()}
+        return self.kind(psf, weights=weights, **options)

@@ -8,7 +8,7 @@ from ..core.basis import basis_2d
 from ..core.indexing import checked_order, indices
 from ..core.polar import polar_indices, polar_matrix
 from ..errors import InputError
-from ..imaging.exposure import as_frame
+from ..imaging.exposure import Exposure
 from .canvas import add_colorbar, get_axes, largest, show_signed
 
 MAX_BASIS_ORDER = 20
@@ -120,7 +120,7 @@ def plot_fit(
     -------
     axes : `~numpy.ndarray` of `~matplotlib.axes.Axes`
     """
-    values, sigma, bad = as_frame(data, error, mask).read()
+    values, sigma, bad = Exposure(data, error=error, mask=mask).read()
     values[bad] = np.nan
     fitted = _as_image(model if psf is None else model.convolved(psf), values.shape)
     axes = get_axes(axes, 3, (4.0, 3.4))
@@ -161,12 +161,12 @@ def plot_deconvolution(
     -------
     axes : `~numpy.ndarray` of `~matplotlib.axes.Axes`
     """
-    from ..models.kernel.transfer import as_transfer
+    from ..models.kernel.adapter import as_kernel
 
     observed = _as_image(smeared)
     ny, nx = observed.shape
     before, after = (_as_image(each, (ny, nx)) for each in (original, recovered))
-    kernel = as_transfer(psf).image(nx / 2, ny / 2, max(ny, nx))
+    kernel = as_kernel(psf).transfer().image(nx / 2, ny / 2, max(ny, nx))
     axes = get_axes(axes, 4, (3.7, 3.1))
     peak = largest(before)
     show_light(axes[0], before, peak, "(a) Before smearing")
@@ -180,7 +180,7 @@ def _as_image(thing: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
     if callable(thing) and shape is not None:
         y, x = np.indices(shape)
         thing = thing(x, y)
-    values, _, bad = as_frame(thing).read()
+    values, _, bad = Exposure(thing).read()
     if shape is not None and values.shape != shape:
         raise InputError(
             f"the images have shapes {shape} and {values.shape}; they must match"

@@ -84,9 +84,9 @@ def plot_psf_whiskers(psf: Any, *, ax: Any = None) -> Any:
     -------
     ax : `~matplotlib.axes.Axes`
     """
-    from ..models.kernel.transfer import as_transfer
+    from ..models.kernel.adapter import as_kernel
 
-    transfer = as_transfer(psf)
+    transfer = as_kernel(psf).transfer()
     bounds = getattr(psf, "field_bounds", transfer.bounds)
     left, right, bottom, top = (0, 1, 0, 1) if bounds is None else bounds
     steps = (np.arange(_WHISKERS_PER_SIDE) + 0.5) / _WHISKERS_PER_SIDE

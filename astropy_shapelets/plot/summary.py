@@ -125,10 +125,10 @@ def _leave_blank(ax: Any, title: str, message: str) -> str:
 def _sky(ax: Any, measurement: Any) -> str:
     from matplotlib.colors import ListedColormap
 
-    frame = measurement._frame
-    ny, nx = frame.shape
+    exposure = measurement._exposure
+    ny, nx = exposure.shape
     step = slice(None, None, -(-max(ny, nx) // _PREVIEW_SIDE))
-    data, _, bad = frame.read((step, step))
+    data, _, bad = exposure.read((step, step))
     rms = measurement.catalog.meta["noise_rms"]
     style = {"origin": "lower", "extent": (-0.5, nx - 0.5, -0.5, ny - 0.5)}
     ax.imshow(data, cmap="gray_r", vmin=-rms, vmax=3 * rms, **style)
@@ -143,12 +143,12 @@ def _sky(ax: Any, measurement: Any) -> str:
 
 
 def _locus(ax: Any, measurement: Any) -> str:
-    from ..models.kernel.transfer import as_transfer
+    from ..models.kernel.adapter import as_kernel
 
     if _has_stars(measurement):
         plot_stellar_locus(measurement.psf, ax=ax)
         return "The stars used should form one narrow, level band beneath the galaxies."
-    transfer = as_transfer(measurement.psf)
+    transfer = as_kernel(measurement.psf).transfer()
     (x,), (y,) = transfer.sample_positions(1)
     image = transfer.image(x, y, 2 * int(3 * transfer.fwhm) + 3)
     show_light(ax, image, largest(image), "Supplied PSF")
@@ -204,7 +204,7 @@ def _quarters(ax: Any, measurement: Any) -> str:
     table, mean = measurement.catalog, measurement.shear
     if np.isnan(mean.g1):
         return _leave_blank(ax, "Shear by quarter", "Too few galaxies")
-    terms, (ny, nx) = shear_terms(table), measurement._frame.shape
+    terms, (ny, nx) = shear_terms(table), measurement._exposure.shape
     quarter = (table["x"] > nx / 2) + 2 * (table["y"] > ny / 2)
     names = ["lower left", "lower right", "upper left", "upper right"]
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -227,7 +227,7 @@ def _map(ax: Any, measurement: Any) -> str:
     if np.isnan(measurement.shear.g1):
         return _leave_blank(ax, "Shear", "Too few galaxies")
     table = measurement.catalog
-    ny, nx = measurement._frame.shape
+    ny, nx = measurement._exposure.shape
     crowded = measurement.shear.n_sources > 10_000
     plot_shear_map(
         shear_map(table, cell_size=max(ny, nx) / 16 if crowded else None), ax=ax

@@ -10,7 +10,7 @@ from astropy.table import QTable
 from ..core.indexing import checked_order
 from ..errors import InputError, ShapeletsWarning
 from ..imaging.detection import detect
-from ..imaging.exposure import as_frame
+from ..imaging.exposure import Exposure
 from ..imaging.sources import as_sources
 from .fitting.fit import fit_stars
 from .fitting.table import make_star_table, record_fit
@@ -90,12 +90,12 @@ def build_psf(
         checked_order(degree, MAX_DEGREE, "degree")
     if not 0 <= reserve <= 0.5:
         raise InputError(f"reserve must be a share from 0 to 0.5, not {reserve}")
-    frame = as_frame(data, error, mask)
+    exposure = Exposure(data, error=error, mask=mask)
     if catalog is None:
-        sources = detect(frame, threshold=8.0)
+        sources = detect(exposure, threshold=8.0)
     else:
-        sources = as_sources(catalog, frame.shape, frame.wcs)
-    candidates = measure_candidates(frame, sources)
+        sources = as_sources(catalog, exposure.shape, exposure.wcs)
+    candidates = measure_candidates(exposure, sources)
     if candidates is None:
         raise too_few_stars("the image has no bright, unmasked source")
     shapes, reason = candidates.shapes, select_stars(candidates).astype("U9")
@@ -106,13 +106,13 @@ def build_psf(
     reason[rows] = "surplus"
     rows, reserved = _share_out(rows[np.argsort(-shapes.snr[rows])], reserve, limit)
     position = shapes.center[rows]
-    pixel = np.rint(position).astype(int).clip(0, np.array(frame.shape[::-1]) - 1)
+    pixel = np.rint(position).astype(int).clip(0, np.array(exposure.shape[::-1]) - 1)
     first = Shapes(*(column[rows] for column in shapes))
     fit = fit_stars(
-        read_stamps(frame, pixel, half),
+        read_stamps(exposure, pixel, half),
         first._replace(center=position - pixel + half),
         position,
-        (-0.5, frame.shape[1] - 0.5, -0.5, frame.shape[0] - 0.5),
+        (-0.5, exposure.shape[1] - 0.5, -0.5, exposure.shape[0] - 0.5),
         degree=degree,
         reserved=reserved,
         sky=True,

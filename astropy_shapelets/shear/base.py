@@ -1,49 +1,59 @@
 """What the two estimators share: all but their features and weights."""
 
-import warnings
 from abc import ABC, abstractmethod
-from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
-from astropy.table import QTable
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, ShapeletsWarning
-from ..imaging.exposure import Frame, as_frame
+from .._typing import CatalogLike, ErrorLike, ImageLike, PSFLike, WCSLike
+from ..errors import InputError, warn
+from ..imaging.exposure import Exposure
 from ..imaging.sources import Sources, as_sources
 from ..imaging.wcs import celestial_wcs
-from ..models.kernel.transfer import as_transfer
-from .engine.band import MAX_BETA, choose_band
+from ..models.kernel.adapter import as_kernel
+from ..validation import whole_number
+from .engine.band import choose_band
 from .engine.image import MeasuredImage, measure_peaks, sum_moments
-from .engine.noise.image import settle_noise
+from .engine.noise.image import ImageNoise, settle_noise
 from .engine.noise.spectrum import SkyModel
-from .engine.scan import Setup
-from .features import Selection
-from .table import make_shear_table
+from .engine.response import Variables
+from .engine.setup import Setup
+from .features import Selection, Terms
+from .options import EstimatorOptions
+from .table import ShearTable, make_shear_table
 
-_MAX_ORDER = 10
-_DEFAULT_SNR_MIN, _LOWEST_SNR_MIN = 5.0, 2.0
+# Lower floors gain little, and lean harder on knowing the noise.
+_DEFAULT_SNR_MIN = 5.0
 # With the pixel response. Below this, aliasing takes the bias past 0.2%.
 _MIN_FWHM = 2.45
+# Leaving out this share of the weight, by brightness, can bias the shear by 0.1%.
 _MAX_OUTSIDE_SHARE = 0.005
+# Beyond this, a basis that is round on the sky nears the PSF's limit along one axis.
 _MAX_DISTORTION = 0.15
 
+_Sums = TypeVar("_Sums")
 
-class PeakEstimator(ABC):
+
+class _Features(Protocol):
+    size: np.ndarray
+
+    def combined(self, weights: np.ndarray) -> Terms: ...
+
+
+class PeakEstimator(ABC, Generic[_Sums]):
     """Measures weighted features of the deconvolved coefficients at every peak."""
 
-    _method: str
-    _features: type
-    _weights: np.ndarray
-    _psf: Any
-    _noise: str | np.ndarray
-    _setup: Setup
-    _sky_model: SkyModel
+    #: Its name in settings and in a table's ``meta``.
+    method: ClassVar[str]
+    # Whether it has no weights until it is trained.
+    _needs_training: ClassVar[bool]
+    # Whether its mean obeys the relation that is exact at any shear; see `mean_shear`.
+    _exact_at_strong_shear: ClassVar[bool]
 
     def __init__(
         self,
-        psf: Any,
+        psf: PSFLike,
         *,
         beta: float | None = None,
         n_max: int = 6,
@@ -51,38 +61,59 @@ class PeakEstimator(ABC):
         size_min: float | None = None,
         noise: str | ArrayLike = "auto",
         gain: float | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(n_max, Integral) or not 2 <= n_max <= _MAX_ORDER:
-            raise InputError(
-                f"n_max must be an integer from 2 to {_MAX_ORDER}, not {n_max!r}"
-            )
-        snr_min = _checked("snr_min", snr_min, _LOWEST_SNR_MIN, np.inf)
-        selection = Selection(
-            snr_min or _DEFAULT_SNR_MIN, _checked("size_min", size_min or None, 0, 1)
+        self._noise = EstimatorOptions.picked_from(locals()).noise_model()
+        self._given = self._checked_weights(weights, n_max)
+        self._sums: _Sums | None = None
+        self._selection = Selection(
+            float(snr_min or _DEFAULT_SNR_MIN), float(size_min) if size_min else None
         )
-        self._noise = _checked_noise(noise)
-        transfer = as_transfer(psf)
-        band = choose_band(
-            transfer, _checked("beta", beta, 0, MAX_BETA), int(n_max) // 2 * 2
-        )
+        transfer = as_kernel(psf).transfer()
+        band = choose_band(transfer, beta and float(beta), int(n_max) // 2 * 2)
         self._psf = psf.copy() if hasattr(psf, "copy") else np.array(psf)
-        self._setup = Setup(
-            transfer, band, selection, _checked("gain", gain, 0, np.inf), self._features
-        )
+        self._setup = Setup(transfer, band, self.snr_min, gain and float(gain))
         self._sky_model = SkyModel(transfer)
+
+    @classmethod
+    def _checked_weights(
+        cls, weights: ArrayLike | None, n_max: int
+    ) -> np.ndarray | None:
+        if weights is None:
+            return None
+        given, shape = np.array(weights, float, order="C"), cls._weights_shape(n_max)
+        if given.shape != shape or not np.isfinite(given).all():
+            raise InputError(
+                f"weights must be finite and of shape {shape} for n_max = {n_max}, not "
+                f"{given.shape}; take them from a {cls.__name__} of the same order"
+            )
+        return given
+
+    @staticmethod
+    @abstractmethod
+    def _weights_shape(n_max: int) -> tuple[int, ...]:
+        """Return the shape of `weights`."""
+
+    @property
+    @abstractmethod
+    def weights(self) -> np.ndarray:
+        """The weight of each feature."""
+
+    @abstractmethod
+    def _features(self, variables: Variables) -> _Features:
+        """Return the features of a batch of peaks."""
 
     @property
     @abstractmethod
     def n_trained(self) -> int:
         """The number of peaks that `train` has learnt from."""
 
-    @staticmethod
     @abstractmethod
-    def _summarise(features: Any, wanted: np.ndarray) -> Any:
+    def _summarise(self, variables: Variables, wanted: np.ndarray) -> _Sums:
         """Return training sums, which can be added, over the wanted peaks."""
 
     @abstractmethod
-    def _learn(self, parts: list[Any]) -> None:
+    def _learn(self, parts: list[_Sums]) -> None:
         """Add training sums, and update the weights."""
 
     @abstractmethod
@@ -94,19 +125,32 @@ class PeakEstimator(ABC):
     def _from_state(cls, state: dict[str, Any]) -> Self:
         """Rebuild an estimator from `_get_state`."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Leaves the cached filters behind.
         return self._from_state, (self._get_state(),)
 
-    def _prepared(self, frame: Frame) -> Frame:
-        return frame
+    def _prepared(self, exposure: Exposure) -> Exposure:
+        return exposure
+
+    def _read(
+        self, exposure: Exposure, catalog: CatalogLike | None, threads: int
+    ) -> tuple[Exposure, Sources | None, ImageNoise]:
+        """Check the arguments of `train` or `measure`, and settle the noise."""
+        whole_number("threads", threads, 1)
+        exposure = self._prepared(exposure.replace(wcs=celestial_wcs(exposure.wcs)))
+        sources = None
+        if catalog is not None:
+            sources = as_sources(catalog, exposure.shape, exposure.wcs)
+        noise = settle_noise(exposure, self._noise, self._sky_model, threads)
+        return exposure, sources, noise
 
     def _settings(self) -> dict[str, Any]:
-        settings = ("psf", "beta", "n_max", "snr_min", "size_min", "noise", "gain")
-        return {name: getattr(self, name) for name in settings}
+        return {
+            name: getattr(self, name) for name in ("psf", *EstimatorOptions.names())
+        }
 
     @property
-    def psf(self) -> Any:
+    def psf(self) -> PSFLike:
         """The PSF, as it was given."""
         return self._psf
 
@@ -123,12 +167,12 @@ class PeakEstimator(ABC):
     @property
     def snr_min(self) -> float:
         """The S/N at which the weight starts to rise."""
-        return self._setup.selection.snr_min
+        return self._selection.snr_min
 
     @property
     def size_min(self) -> float | None:
         """The size at which the weight starts to rise, if there is such a cut."""
-        return self._setup.selection.size_min
+        return self._selection.size_min
 
     @property
     def noise(self) -> str | np.ndarray:
@@ -149,11 +193,11 @@ class PeakEstimator(ABC):
 
     def train(
         self,
-        data: Any,
-        catalog: Any = None,
+        data: ImageLike,
+        catalog: CatalogLike | None = None,
         *,
-        error: Any = None,
-        mask: Any = None,
+        error: ErrorLike | None = None,
+        mask: ArrayLike | None = None,
         threads: int = 1,
     ) -> Self:
         """Learn minimum-variance weights from an image, sheared or not.
@@ -166,15 +210,10 @@ class PeakEstimator(ABC):
         -------
         self
         """
-        frame = self._prepared(as_frame(data, error, mask))
-        sources = None
-        if catalog is not None:
-            sources = as_sources(catalog, frame.shape, celestial_wcs(frame.wcs))
-        noise = settle_noise(
-            frame, self._noise, self._sky_model, _checked_threads(threads)
-        )
+        given = Exposure(data, error=error, mask=mask)
+        exposure, sources, noise = self._read(given, catalog, threads)
         parts = sum_moments(
-            self._setup, frame, noise, sources, self._summarise, threads
+            self._setup, exposure, noise, sources, self._summarise, threads
         )
         if parts:
             self._learn(parts)
@@ -182,14 +221,14 @@ class PeakEstimator(ABC):
 
     def measure(
         self,
-        data: Any,
-        catalog: Any = None,
+        data: ImageLike,
+        catalog: CatalogLike | None = None,
         *,
-        error: Any = None,
-        mask: Any = None,
-        wcs: Any = None,
+        error: ErrorLike | None = None,
+        mask: ArrayLike | None = None,
+        wcs: WCSLike | None = None,
         threads: int = 1,
-    ) -> QTable:
+    ) -> ShearTable:
         """Measure every source in an image.
 
         Parameters
@@ -222,18 +261,18 @@ class PeakEstimator(ABC):
             If the image is undersampled, ``error`` disagrees with the sky, or the
             catalogue misses enough sources to bias the shear.
         """
-        frame = self._prepared(as_frame(data, error, mask, wcs))
-        wcs = celestial_wcs(frame.wcs)
-        sources = None if catalog is None else as_sources(catalog, frame.shape, wcs)
-        noise = settle_noise(
-            frame, self._noise, self._sky_model, _checked_threads(threads)
-        )
-        result = measure_peaks(
-            self._setup, frame, noise, self._weights, sources, wcs, threads
-        )
+        given = Exposure(data, error=error, mask=mask, wcs=wcs)
+        exposure, sources, noise = self._read(given, catalog, threads)
+        weights = self.weights
+
+        def estimate(variables: Variables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            features = self._features(variables)
+            return features.size, *features.combined(weights)
+
+        result = measure_peaks(self._setup, exposure, noise, estimate, sources, threads)
         self._warn_of_doubts(result)
         meta = {
-            "method": self._method,
+            "method": self.method,
             "beta": self.beta,
             "n_max": self.n_max,
             "snr_min": self.snr_min,
@@ -244,84 +283,31 @@ class PeakEstimator(ABC):
             **noise.summary(),
             "inverse_gain": result.inverse_gain,
         }
-        return _tabulate(result, sources, wcs, meta)
+        label = None if sources is None else sources.label
+        return make_shear_table(result.rows, label, exposure.wcs, meta)
 
     def _warn_of_doubts(self, result: MeasuredImage) -> None:
         band, fwhm = self._setup.band, self._setup.transfer.fwhm
-        doubts = []
         if fwhm < _MIN_FWHM:
-            doubts.append(
+            warn(
                 f"the image is undersampled (PSF FWHM {fwhm:.2f} pixels, under "
                 f"{_MIN_FWHM:g}): aliasing can bias the shear, by 0.3% just below "
                 "that and by a percent or more under 2 pixels; "
                 "combine dithered exposures on a finer grid"
             )
         if band.beta < 0.9 * band.smallest_beta:
-            doubts.append(
+            warn(
                 f"the basis is undersampled at beta = {band.beta:g}, which biases the "
                 f"shear; raise beta to {band.smallest_beta:.2f} or lower n_max"
             )
         if result.outside_share > _MAX_OUTSIDE_SHARE:
-            doubts.append(
+            warn(
                 f"{result.outside_share:.1%} of the shear weight lies outside the "
                 "catalogue. Unless sources were left out by position alone, that "
                 "biases the shear; detect deeper, raise snr_min, or pass no catalogue"
             )
         if result.distortion > _MAX_DISTORTION:
-            doubts.append(
+            warn(
                 f"the WCS shears the pixels by {result.distortion:.2f}, more than beta "
                 "allows for, which can bias the shear; resample to square pixels"
             )
-        for doubt in doubts:
-            warnings.warn(doubt, ShapeletsWarning, stacklevel=3)
-
-
-def _tabulate(
-    result: MeasuredImage, sources: Sources | None, wcs: Any, meta: dict[str, Any]
-) -> QTable:
-    rows = result.rows
-    label = np.arange(1, len(rows.x) + 1) if sources is None else sources.label
-    return make_shear_table(
-        label=label,
-        x=rows.x,
-        y=rows.y,
-        snr=rows.snr,
-        e=rows.e,
-        r=rows.r,
-        flags=rows.flags,
-        wcs=wcs,
-        meta=meta,
-        extra={"size": rows.size, "n_peaks": rows.n_peaks},
-    )
-
-
-def _checked(name: str, value: Any, low: float, high: float) -> float | None:
-    if value is None:
-        return None
-    if not isinstance(value, Real) or not (
-        0 < float(value) < np.inf and low <= float(value) <= high
-    ):
-        limits = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
-        raise InputError(f"{name} must be a plain number {limits}, not {value!r}")
-    return float(value)
-
-
-def _checked_threads(threads: int) -> int:
-    if not isinstance(threads, Integral) or threads < 1:
-        raise InputError(f"threads must be a positive integer, not {threads!r}")
-    return threads
-
-
-def _checked_noise(noise: Any) -> str | np.ndarray:
-    if isinstance(noise, str) and noise in ("auto", "white"):
-        return noise
-    acf = np.array([] if isinstance(noise, str) else noise, dtype=float)
-    if acf.ndim == 2 and acf.shape[0] % 2 and acf.shape[1] % 2:
-        centre = acf[acf.shape[0] // 2, acf.shape[1] // 2]
-        if centre > 0 and centre == np.abs(acf).max():
-            return (acf + acf[::-1, ::-1]) / (2 * centre)
-    found = repr(noise) if acf.ndim < 2 else f"this array of shape {acf.shape}"
-    raise InputError(
-        "noise must be 'auto', 'white' or an autocorrelation with odd sides and its "
-        f"peak in the centre, not {found}; the noise's level is given as error"
-    )

@@ -5,17 +5,16 @@ from operator import add
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..errors import InputError
 from .base import PeakEstimator
+from .engine.response import Variables
 from .features import Features, Terms
 from .weights import Moments, default_weights
 
 __all__ = ["ShearEstimator"]
 
 
-class ShearEstimator(PeakEstimator):
+class ShearEstimator(PeakEstimator[Moments]):
     r"""Shear from exactly deconvolved shapelet coefficients, with no calibration.
 
     At every peak of the smoothed image, the spin-2 polar coefficients are combined
@@ -60,83 +59,55 @@ class ShearEstimator(PeakEstimator):
     True
     """
 
-    _method = "calibrated"
-    _features = Features
+    method = "calibrated"
+    _needs_training, _exact_at_strong_shear = False, True
+    # What training has made of the given weights, or of the default ones.
+    _learnt: np.ndarray | None = None
 
-    def __init__(
-        self,
-        psf: Any,
-        *,
-        beta: float | None = None,
-        n_max: int = 6,
-        snr_min: float | None = None,
-        size_min: float | None = None,
-        noise: str | ArrayLike = "auto",
-        gain: float | None = None,
-        weights: ArrayLike | None = None,
-    ) -> None:
-        super().__init__(
-            psf,
-            beta=beta,
-            n_max=n_max,
-            snr_min=snr_min,
-            size_min=size_min,
-            noise=noise,
-            gain=gain,
-        )
-        self._prior = _checked_weights(weights, int(n_max))
-        self._weights = self._prior
-        self._moments: Moments | None = None
+    @staticmethod
+    def _weights_shape(n_max: int) -> tuple[int, ...]:
+        return default_weights(n_max).shape
+
+    @property
+    def _prior(self) -> np.ndarray:
+        return default_weights(self.n_max) if self._given is None else self._given
 
     @property
     def weights(self) -> np.ndarray:
         """The weight of each feature, indexed by bin (S/N, size, shape) and order."""
-        return self._weights.copy()
+        return (self._prior if self._learnt is None else self._learnt).copy()
 
     @property
     def n_trained(self) -> int:
         """The number of peaks that `train` has learnt from."""
-        return 0 if self._moments is None else self._moments.count
+        return 0 if self._sums is None else self._sums.count
 
-    @staticmethod
-    def _summarise(features: Features, wanted: np.ndarray) -> Moments:
-        return Moments.of(Terms(*(part[..., wanted] for part in features.separate())))
+    def _features(self, variables: Variables) -> Features:
+        return Features(variables, self._selection)
+
+    def _summarise(self, variables: Variables, wanted: np.ndarray) -> Moments:
+        terms = self._features(variables).separate()
+        return Moments.of(Terms(*(part[..., wanted] for part in terms)))
 
     def _learn(self, parts: list[Moments]) -> None:
-        self._moments = reduce(
-            add, parts if self._moments is None else [self._moments, *parts]
-        )
-        self._weights = self._moments.best_weights(self._prior)
+        self._sums = reduce(add, parts if self._sums is None else [self._sums, *parts])
+        self._learnt = self._sums.best_weights(self._prior)
 
     def _get_state(self) -> dict[str, Any]:
-        state = self._settings()
-        state |= {"weights": self._weights, "prior": self._prior}
-        state["training"] = None if self._moments is None else dict(vars(self._moments))
-        return state
+        training = None if self._sums is None else dict(vars(self._sums))
+        learnt = {"weights": self.weights, "prior": self._prior, "training": training}
+        return self._settings() | learnt
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         state = dict(state)
         prior, training = state.pop("prior"), state.pop("training", None)
         estimator = cls(**state)
-        estimator._prior = np.array(prior, dtype=float)
+        estimator._learnt, estimator._given = estimator._given, np.array(prior, float)
         if training is not None:
-            estimator._moments = Moments(
+            estimator._sums = Moments(
                 np.array(training["covariance"], dtype=float),
                 np.array(training["response"], dtype=float),
                 int(training["count"]),
             )
         return estimator
-
-
-def _checked_weights(weights: ArrayLike | None, n_max: int) -> np.ndarray:
-    default = default_weights(n_max)
-    if weights is None:
-        return default
-    given = np.array(weights, dtype=float, order="C")
-    if given.shape != default.shape or not np.isfinite(given).all():
-        raise InputError(
-            f"weights must be finite and of shape {default.shape} for n_max = {n_max}, "
-            f"not {given.shape}; take them from an estimator of the same order"
-        )
-    return given

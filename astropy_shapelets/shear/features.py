@@ -15,12 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .engine.jet import Jet
+from .engine.response import ISOTROPY, SHEARS, Variables
 
 # The number of bins in S/N, size and ellipticity.
 BINS = (4, 3, 2)
 # Size is 1 + f_20 / f_00 in polar coefficients: 0 for a point, 1 for a Gaussian of
 # sigma beta, 2 for a flat sky.
 _SHARPER_THAN_PSF = (-1.4, -0.6)
+# A bright point source has no response, so it could only add the PSF's errors.
 _STAR_SIZE, _STAR_SNR = (0.02, 0.12), (30.0, 90.0)
 # The determinant of the peak's curvature: 4 for a point, 0 where two peaks merge.
 _CURVATURE = (0.1, 0.9)
@@ -28,6 +30,12 @@ _CURVATURE = (0.1, 0.9)
 _LOPSIDED = 3.0
 # High orders beyond what a galaxy and noise can supply come from a bright neighbour.
 _CROWDING = (0.3, 2.5)
+# A galaxy supplies about the first of these in each mode's power, and noise its
+# variance over the square of the second, the lowest S/N that counts by default.
+_GALAXY_POWER, _FAINTEST = 0.5, 5.0
+# Each bin's variable runs from 0 to 1. Faintness is 1 at the default floor and a half
+# at S/N 20; size and roundness are a half for a typical faint galaxy.
+_FAINTNESS_OFFSET, _SIZE_MIDDLE, _SIZE_WIDTH, _ROUND_POWER = 10.0, 0.5, 0.3, 0.05
 
 
 class Terms(NamedTuple):
@@ -48,7 +56,7 @@ class Selection:
 class Selected(NamedTuple):
     """The gate at each peak, and what it is made of.
 
-    ``modes`` are the complex variables over ``f_00``, and ``power`` is ``|modes|^2``.
+    ``modes`` are those of `Variables` over ``f_00``, and ``power`` is ``|modes|^2``.
     """
 
     gate: Jet
@@ -58,13 +66,12 @@ class Selected(NamedTuple):
     power: Jet
 
 
-def select(variables: Jet, sigma: np.ndarray, selection: Selection) -> Selected:
-    """Apply the smooth cuts to a batch of peaks; the arguments are `Features`'s."""
-    inverse = variables[0].reciprocal()
-    ratios = variables[1:] * inverse
-    snr = variables[0] * (1 / sigma[0])
-    size = ratios[0] + 1.0
-    modes = ratios[1:].reshape(-1, 2)
+def select(variables: Variables, selection: Selection) -> Selected:
+    """Apply the smooth cuts to a batch of peaks."""
+    inverse = variables.f00.reciprocal()
+    snr = variables.f00 * (1 / variables.height_sigma)
+    size = variables.f20 * inverse + 1.0
+    modes = variables.modes * inverse
     power = (modes * modes).sum(1)
 
     gate = snr.step(selection.snr_min, 2 * selection.snr_min)
@@ -73,19 +80,18 @@ def select(variables: Jet, sigma: np.ndarray, selection: Selection) -> Selected:
     if selection.size_min is not None:
         gate *= size.step(selection.size_min, 2 * selection.size_min)
     flatness = size + -2.0
-    curvature = flatness * flatness + power[0] * -2.0
-    if len(power.value) > 1:
-        curvature *= (power[-1] * _LOPSIDED + 1.0).reciprocal()
-        variance = (sigma[4::2] ** 2 + sigma[5::2] ** 2) / sigma[0] ** 2
-        crowding = (power[1:] * (1 / (0.5 + variance / 25))).sum()
+    ellipticity, lopsidedness = power[0], power[-1]
+    curvature = flatness * flatness + ellipticity * -2.0
+    if variables.has_lopsidedness:
+        curvature *= (lopsidedness * _LOPSIDED + 1.0).reciprocal()
+        allowed = _GALAXY_POWER + 2 * variables.mode_noise[1:] / _FAINTEST**2
+        crowding = (power[1:] * (1 / allowed)).sum()
         gate *= crowding.step(*_CROWDING[::-1])
     return Selected(gate * curvature.step(*_CURVATURE), snr, size, modes, power)
 
 
 def _spin_two(modes: Jet, power: Jet) -> Jet:
-    """Replace the lopsidedness, if it is among the modes, by two spin-2 products."""
-    if len(power.value) == 1:
-        return modes
+    """Replace the lopsidedness, the last of the modes, by two spin-2 products."""
     lopsided = modes[-1]
     real = (lopsided * lopsided).mix(np.array([[1, -1]]))
     squared = Jet.join([real, lopsided[:1] * lopsided[1] * 2.0])
@@ -93,25 +99,19 @@ def _spin_two(modes: Jet, power: Jet) -> Jet:
 
 
 class Features:
-    """The features of a batch of peaks.
+    """The features of a batch of peaks, under some cuts."""
 
-    Parameters
-    ----------
-    variables : `Jet`
-        From `Response.variables`.
-    sigma : `~numpy.ndarray`
-        The sky noise of each variable, indexed ``[variable, peak]``.
-    selection : `Selection`
-        The cuts.
-    """
-
-    def __init__(self, variables: Jet, sigma: np.ndarray, selection: Selection) -> None:
-        gate, snr, size, modes, power = select(variables, sigma, selection)
-        self._modes = _spin_two(modes, power)
+    def __init__(self, variables: Variables, selection: Selection) -> None:
+        gate, snr, size, modes, power = select(variables, selection)
+        self._modes = _spin_two(modes, power) if variables.has_lopsidedness else modes
         self.size = size.value
-        self._faintness = ((snr + 10.0).reciprocal() * 15.0).bernstein(BINS[0] - 1)
-        self._size = size.logistic(0.5, 0.3).bernstein(BINS[1] - 1) * gate
-        self._roundness = ((power[0] + 0.05).reciprocal() * 0.05).bernstein(BINS[2] - 1)
+        faintness = (snr + _FAINTNESS_OFFSET).reciprocal()
+        faintness *= _FAINTEST + _FAINTNESS_OFFSET
+        roundness = (power[0] + _ROUND_POWER).reciprocal() * _ROUND_POWER
+        self._faintness = faintness.bernstein(BINS[0] - 1)
+        self._size = size.logistic(_SIZE_MIDDLE, _SIZE_WIDTH).bernstein(BINS[1] - 1)
+        self._size *= gate
+        self._roundness = roundness.bernstein(BINS[2] - 1)
 
     def combined(self, weights: np.ndarray) -> Terms:
         """Return the sum of the features, with ``weights[snr, size, shape, mode]``."""
@@ -129,4 +129,6 @@ class Features:
 def as_terms(features: Jet) -> Terms:
     """Return the noise-corrected values and responses of features."""
     operators = features.operators
-    return Terms(features.value + operators[..., 2, :], operators[..., :2, :])
+    return Terms(
+        features.value + operators[..., ISOTROPY, :], operators[..., SHEARS, :]
+    )

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 from astropy.table import QTable
-from numpy.typing import ArrayLike
 
 from ..core.indexing import to_square
 from ..core.polar import polar_indices, polar_matrix
 from ..errors import InputError
-from ..imaging.exposure import Frame
+from ..imaging.exposure import Exposure
 from ..imaging.sky import measure_background
 from .base import PeakEstimator
+from .engine.response import Variables
 from .linear_bins import (
     N_MAGNITUDES,
     SIZES,
@@ -28,7 +28,7 @@ __all__ = ["LinearShearEstimator"]
 _SKY_BOX = 40
 
 
-class LinearShearEstimator(PeakEstimator):
+class LinearShearEstimator(PeakEstimator[TrainingSums]):
     r"""The paper's estimator: linear in the coefficients, with trained weights.
 
     Galaxies are binned by magnitude and radius. In each bin, every deconvolved
@@ -67,41 +67,12 @@ class LinearShearEstimator(PeakEstimator):
     True
     """
 
-    _method = "linear"
-    _features = BinnedCoefficients
+    method = "linear"
+    _needs_training, _exact_at_strong_shear = True, False
 
-    def __init__(
-        self,
-        psf: Any,
-        *,
-        beta: float | None = None,
-        n_max: int = 6,
-        snr_min: float | None = None,
-        size_min: float | None = None,
-        noise: str | ArrayLike = "auto",
-        gain: float | None = None,
-        weights: ArrayLike | None = None,
-    ) -> None:
-        super().__init__(
-            psf,
-            beta=beta,
-            n_max=n_max,
-            snr_min=snr_min,
-            size_min=size_min,
-            noise=noise,
-            gain=gain,
-        )
-        self._sums: TrainingSums | None = None
-        self._given = None if weights is None else np.array(weights, dtype=float)
-        shape = N_MAGNITUDES, len(SIZES), self.n_max // 2
-        if self._given is not None and not (
-            self._given.shape == shape and np.isfinite(self._given).all()
-        ):
-            raise InputError(
-                f"weights must be finite and of shape {shape}, not "
-                f"{self._given.shape}; take them from a LinearShearEstimator of the "
-                "same order"
-            )
+    @staticmethod
+    def _weights_shape(n_max: int) -> tuple[int, ...]:
+        return N_MAGNITUDES, len(SIZES), n_max // 2
 
     @property
     def n_trained(self) -> int:
@@ -119,16 +90,12 @@ class LinearShearEstimator(PeakEstimator):
         return self._sums
 
     @property
-    def _weights(self) -> np.ndarray:  # type: ignore[override]
-        if self._sums is None and self._given is not None:
-            return self._given
-        weights = self._trained.statistics(self.snr_min).weights
-        return weights.reshape(N_MAGNITUDES, len(SIZES), -1)
-
-    @property
     def weights(self) -> np.ndarray:
         """The weights of the polar coefficients ``(n, 2)``, by S/N, size and n."""
-        return self._weights.copy()
+        if self._sums is None and self._given is not None:
+            return self._given.copy()
+        weights = self._trained.statistics(self.snr_min).weights
+        return weights.reshape(self._weights_shape(self.n_max))
 
     @property
     def predicted_variance(self) -> float:
@@ -136,7 +103,7 @@ class LinearShearEstimator(PeakEstimator):
 
         Divide it by a `MeanShear`'s ``n_sources`` to predict that mean's variance.
         """
-        return self._trained.variance(self._weights)
+        return self._trained.variance(self.weights)
 
     @property
     def bins(self) -> QTable:
@@ -169,13 +136,15 @@ class LinearShearEstimator(PeakEstimator):
             }
         )
 
-    def _prepared(self, frame: Frame) -> Frame:
-        sky = measure_background(frame, box=round(_SKY_BOX * max(self.beta, 1)))
-        return sky.subtract_from(frame)
+    def _prepared(self, exposure: Exposure) -> Exposure:
+        sky = measure_background(exposure, box=round(_SKY_BOX * max(self.beta, 1)))
+        return sky.subtract_from(exposure)
 
-    @staticmethod
-    def _summarise(features: BinnedCoefficients, wanted: np.ndarray) -> TrainingSums:
-        return features.sums(wanted)
+    def _features(self, variables: Variables) -> BinnedCoefficients:
+        return BinnedCoefficients(variables, self._selection)
+
+    def _summarise(self, variables: Variables, wanted: np.ndarray) -> TrainingSums:
+        return self._features(variables).sums(wanted)
 
     def _learn(self, parts: list[TrainingSums]) -> None:
         sums = reduce(add, parts if self._sums is None else [self._sums, *parts])

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .engine.jet import Jet
+from .engine.response import Variables
 from .features import Selection, Terms, as_terms, select
 
 # Each bin in S/N is twice the last, 0.75 magnitudes. Noise is negligible beyond these,
 # so all brighter bins share the last one's statistics, scaled by their flux.
 N_MAGNITUDES = 6
+#: The middles of the bins in size, from barely resolved to larger than beta.
 SIZES = np.array([0.15, 0.55, 0.95, 1.35])
 # Weights learnt from N galaxies bias those same galaxies by a few parts in N, so each
 # bin starts with this many imaginary ones: Gaussians, with this scatter in shape and
@@ -32,15 +34,12 @@ class BinnedCoefficients:
     them. Within a bin, coefficients are in units of the bin's central ``f_00``.
     """
 
-    def __init__(self, variables: Jet, sigma: np.ndarray, selection: Selection) -> None:
-        gate, snr, size, _, _ = select(variables, sigma, selection)
+    def __init__(self, variables: Variables, selection: Selection) -> None:
+        gate, snr, size, _, _ = select(variables, selection)
         self.size = size.value
         self._gate = gate.value
-        # Above order 2 the variables end with a spin-1 pair, which is not used here.
-        spin_two = slice(2, max(len(sigma) - 2, 4))
-        self._modes = (variables[spin_two] * (1 / sigma[0])).reshape(-1, 2)
-        variance = (sigma[spin_two] / sigma[0]) ** 2
-        self._noise = (variance[::2] + variance[1::2]) / 2
+        self._modes = variables.modes[variables.spin_two] * (1 / variables.height_sigma)
+        self._noise = variables.mode_noise[variables.spin_two]
 
         octave = np.log2(snr.value / selection.snr_min).clip(0).astype(int)
         octaves = octave + np.arange(2)[:, None]

@@ -7,8 +7,10 @@ import numpy as np
 from astropy import units as u
 from astropy.table import QTable
 
+from .._typing import WCSLike
 from .._version import __version__
 from ..imaging.wcs import sky_position
+from .engine.rows import Rows
 
 __all__ = ["ShearTable"]
 
@@ -21,31 +23,20 @@ class ShearTable(QTable):
 
 
 def make_shear_table(
-    *,
-    label: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    snr: np.ndarray,
-    e: np.ndarray,
-    r: np.ndarray,
-    flags: np.ndarray,
-    wcs: Any,
-    meta: Mapping[str, Any],
-    extra: Mapping[str, np.ndarray] | None = None,
+    rows: Rows, label: np.ndarray | None, wcs: WCSLike | None, meta: Mapping[str, Any]
 ) -> ShearTable:
-    """Assemble the result.
+    """Assemble the result; by default the rows are labelled from 1.
 
-    ``e`` has shape ``(n, 2)`` and ``r[:, i, j]`` is the response of ``e[:, i]`` to
-    shear component ``j``. Given a ``wcs``, they must already be in sky axes.
+    Given a ``wcs``, ``e`` and ``r`` must already be in sky axes.
     """
-    columns: dict[str, Any] = {"label": label.copy(), "x": x.copy(), "y": y.copy()}
+    label = np.arange(1, len(rows.x) + 1) if label is None else label
+    columns = {"label": label, "x": rows.x, "y": rows.y}
     if wcs is not None:
-        ra, dec = sky_position(wcs, x, y)
+        ra, dec = sky_position(wcs, rows.x, rows.y)
         columns |= {"ra": ra << u.deg, "dec": dec << u.deg}
-    columns |= {"snr": snr, "e1": e[:, 0].copy(), "e2": e[:, 1].copy()}
-    columns |= {f"r{i + 1}{j + 1}": r[:, i, j].copy() for i in (0, 1) for j in (0, 1)}
-    columns |= {"flags": flags.astype(np.int32), **(extra or {})}
+    columns |= {"snr": rows.snr, "e1": rows.e[:, 0], "e2": rows.e[:, 1]}
+    columns |= {f"r{i + 1}{j + 1}": rows.r[:, i, j] for i in (0, 1) for j in (0, 1)}
+    columns |= {"flags": rows.flags.astype(np.int32), "size": rows.size}
+    columns |= {"n_peaks": rows.n_peaks}
     frame = "pixel" if wcs is None else "sky"
-    return ShearTable(
-        columns, copy=False, meta={"frame": frame, "version": __version__, **meta}
-    )
+    return ShearTable(columns, meta={"frame": frame, "version": __version__, **meta})

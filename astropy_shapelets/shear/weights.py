@@ -1,6 +1,7 @@
 """Minimum-variance weights for the features."""
 
 from dataclasses import dataclass
+from functools import cache
 from importlib.resources import files
 
 import numpy as np
@@ -16,8 +17,9 @@ _MOST_FREE = 0.5
 _REFERENCE_SHEAR = 0.1
 
 
+@cache
 def default_weights(n_max: int) -> np.ndarray:
-    """Return fixed weights, indexed ``[snr, size, shape, mode]``.
+    """Return fixed weights, indexed ``[snr, size, shape, mode]``; do not change them.
 
     They were trained on simulated fields by ``benchmarks/default_weights.py``. Any
     fixed weights give an unbiased shear; these only keep its variance low.

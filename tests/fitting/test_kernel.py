@@ -15,7 +15,7 @@ from astropy_shapelets import (
 )
 from astropy_shapelets.core.indexing import to_square
 from astropy_shapelets.core.moments import flux
-from astropy_shapelets.models.kernel.adapter import psf_components
+from astropy_shapelets.models.kernel.adapter import as_kernel
 
 MOFFAT = galsim.Moffat(3, fwhm=4.5).shear(g1=0.05, g2=-0.08)
 Y, X = np.mgrid[-15:16, -15:16]
@@ -39,7 +39,7 @@ def error_of(draw):
 
 def test_a_gaussian_needs_one_scale(error_of):
     profile = galsim.Gaussian(sigma=2).shear(g2=0.1)
-    components = psf_components(7 * sample(profile, 41))
+    components = as_kernel(7 * sample(profile, 41)).components()
     assert len(components) == 1
     assert error_of(components, profile) < 1e-7
 
@@ -48,14 +48,14 @@ def test_a_gaussian_needs_one_scale(error_of):
     ("size", "offset"), [(63, (0, 0)), (64, (0, 0)), (63, (2.3, -1))]
 )
 def test_a_moffat_is_centred_and_needs_several(error_of, size, offset):
-    components = psf_components(1e-20 * sample(MOFFAT, size, offset=offset))
+    components = as_kernel(1e-20 * sample(MOFFAT, size, offset=offset)).components()
     assert len(components) > 1
     assert error_of(components, MOFFAT) < 5e-4
 
 
 def test_image_psf_with_unequal_oversampling(error_of):
     psf = ImagePSF(sample(MOFFAT, 241, 0.25)[::2], oversampling=(2, 4))
-    assert error_of(psf_components(psf), MOFFAT) < 5e-4
+    assert error_of(as_kernel(psf).components(), MOFFAT) < 5e-4
 
 
 def test_gridded_psf_is_interpolated_as_photutils_does(draw):
@@ -66,15 +66,17 @@ def test_gridded_psf_is_interpolated_as_photutils_does(draw):
     psf = GriddedPSFModel(
         NDData(np.array(planes), meta={"grid_xypos": places, "oversampling": 2})
     )
-    image = sum(draw(to_square(v), X, Y, b) for v, b in psf_components(psf, 30, 60))
+    image = sum(
+        draw(to_square(v), X, Y, b) for v, b in as_kernel(psf).components(30, 60)
+    )
     assert_allclose(image, psf.evaluate(X + 30.0, Y + 60.0, 1, 30, 60), atol=1e-6)
     with pytest.raises(InputError, match="position"):
-        psf_components(psf)
+        as_kernel(psf).components()
 
 
 def test_shapelet_models_lose_only_their_flux_and_place(draw):
     model = Shapelet2D(2, x_0=40, y_0=-3, beta=2, c0_0=5, c1_0=0.5, c1_1=1)
-    ((vector, beta),) = psf_components(model)
+    ((vector, beta),) = as_kernel(model).components()
     assert_allclose(
         draw(to_square(vector), X, Y, beta), model(X + 40, Y - 3) / model.flux
     )
@@ -83,11 +85,11 @@ def test_shapelet_models_lose_only_their_flux_and_place(draw):
 def test_psf_models(draw, error_of):
     psf = ShapeletPSF.from_image(sample(MOFFAT, 63))
     psf.flux, psf.x_0 = 30, 12
-    assert error_of(psf_components(psf), MOFFAT) < 2e-3
+    assert error_of(as_kernel(psf).components(), MOFFAT) < 2e-3
     terms = np.zeros((3, 3, 3))
     terms[0, 0, 0], terms[1, 1, 1] = 1, 0.1
     varying = VaryingShapeletPSF([terms], [2.0], (0, 100, 0, 100))
-    ((vector, beta),) = psf_components(varying, 90, 20)
+    ((vector, beta),) = as_kernel(varying).components(90, 20)
     expected = varying.evaluate(X + 90.0, Y + 20.0, 1, 90, 20)
     assert_allclose(draw(to_square(vector), X, Y, beta), expected, atol=1e-10)
 
@@ -95,7 +97,7 @@ def test_psf_models(draw, error_of):
 def test_a_noisy_psf_draws_a_warning():
     noise = np.random.default_rng(0).normal(0, 1e-3, (63, 63))
     with pytest.warns(ShapeletsWarning, match="less noise"):
-        psf_components(sample(MOFFAT, 63) + noise - noise.mean())
+        as_kernel(sample(MOFFAT, 63) + noise - noise.mean()).components()
 
 
 @pytest.mark.parametrize(
@@ -111,4 +113,4 @@ def test_a_noisy_psf_draws_a_warning():
 )
 def test_bad_psf(psf, message):
     with pytest.raises(InputError, match=message):
-        psf_components(psf)
+        as_kernel(psf).components()

@@ -12,17 +12,21 @@ from astropy.utils.masked import Masked
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_shapelets import InputError
-from astropy_shapelets.imaging.exposure import as_frame
+from astropy_shapelets.imaging.exposure import Exposure
 
 IMAGE = np.arange(35.0).reshape(5, 7)
 BAD = IMAGE % 11 == 3
 SIGMA = 1 + IMAGE / 10
 
 
+def make(data, error=None, mask=None):
+    return Exposure(data, error=error, mask=mask)
+
+
 @pytest.mark.parametrize("order", "<>")
 @pytest.mark.parametrize("kind", list("BbHhIiQqefd"))
 def test_every_type_reads_as_native_doubles(kind, order):
-    data = as_frame(IMAGE.astype(order + kind)).read().data
+    data = Exposure(IMAGE.astype(order + kind)).read().data
     assert data.dtype == np.dtype(float)
     assert_array_equal(data, IMAGE)
 
@@ -41,7 +45,7 @@ def test_every_type_reads_as_native_doubles(kind, order):
     ],
 )
 def test_every_layout_reads_alike(form):
-    assert_array_equal(as_frame(form(IMAGE)).read().data, IMAGE)
+    assert_array_equal(Exposure(form(IMAGE)).read().data, IMAGE)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +68,7 @@ def test_every_layout_reads_alike(form):
     ],
 )
 def test_every_way_to_mark_a_bad_pixel(arguments):
-    pixels = as_frame(*arguments).read()
+    pixels = make(*arguments).read()
     assert_array_equal(pixels.bad, BAD)
     assert_array_equal(pixels.data, np.where(BAD, 0, IMAGE))
 
@@ -81,25 +85,27 @@ def test_every_way_to_mark_a_bad_pixel(arguments):
     ],
 )
 def test_noise_becomes_one_sigma_in_the_unit_of_the_data(error):
-    assert_allclose(as_frame(IMAGE * u.Jy, error).read().error, SIGMA)
+    assert_allclose(Exposure(IMAGE * u.Jy, error=error).read().error, SIGMA)
 
 
 def test_nddata_supplies_its_own_noise():
     image = CCDData(IMAGE, unit="Jy", uncertainty=VarianceUncertainty(SIGMA**2))
-    assert_allclose(as_frame(image).read().error, SIGMA)
-    assert as_frame(image, 2).read().error == 2
+    assert_allclose(Exposure(image).read().error, SIGMA)
+    assert Exposure(image, error=2).read().error == 2
 
 
 def test_companions_given_with_a_frame_are_not_dropped():
-    frame = as_frame(as_frame(IMAGE, 3.0, wcs="old"), SIGMA, BAD, "new")
-    assert_array_equal(frame.read().bad, BAD)
-    assert_allclose(frame.read().error[~BAD], SIGMA[~BAD])
-    assert frame.wcs == "new"
+    exposure = Exposure(
+        Exposure(IMAGE, error=3.0, wcs="old"), error=SIGMA, mask=BAD, wcs="new"
+    )
+    assert_array_equal(exposure.read().bad, BAD)
+    assert_allclose(exposure.read().error[~BAD], SIGMA[~BAD])
+    assert exposure.wcs == "new"
 
 
 def test_reading_leaves_the_inputs_alone():
     data, error = np.where(BAD, np.nan, IMAGE), SIGMA.copy()
-    pixels = as_frame(data, error).read((slice(0, 3), slice(2, 6)))
+    pixels = Exposure(data, error=error).read((slice(0, 3), slice(2, 6)))
     pixels.data[:] = pixels.error[:] = -1
     assert_array_equal(data, np.where(BAD, np.nan, IMAGE))
     assert_array_equal(error, SIGMA)
@@ -121,4 +127,4 @@ def test_reading_leaves_the_inputs_alone():
 )
 def test_bad_input_is_explained(arguments, message):
     with pytest.raises(InputError, match=message):
-        as_frame(*arguments)
+        make(*arguments)

@@ -85,9 +85,9 @@ def test_gwcs_matches_fits_even_beyond_its_bounding_box(with_units):
         | models.Pix2Sky_TAN()
         | models.RotateNative2Celestial(150 * degree, 30 * degree, 180 * degree)
     )
-    frames = gwcs.coordinate_frames
-    detector = frames.Frame2D(unit=(u.pix, u.pix))
-    sky = frames.CelestialFrame(reference_frame=ICRS(), unit=(u.deg, u.deg))
+    exposures = gwcs.coordinate_frames
+    detector = exposures.Frame2D(unit=(u.pix, u.pix))
+    sky = exposures.CelestialFrame(reference_frame=ICRS(), unit=(u.deg, u.deg))
     wcs = gwcs.WCS([(detector, transform), (sky, None)])
     wcs.bounding_box = ((0 * pixel, 640 * pixel), (0 * pixel, 640 * pixel))
     wcs, plain = celestial_wcs(wcs), WCS(make_header())

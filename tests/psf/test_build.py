@@ -16,8 +16,8 @@ from astropy_shapelets import (
     psf_diagnostics,
     read_image,
 )
-from astropy_shapelets.imaging.detection import subtract_background
-from astropy_shapelets.imaging.exposure import Frame, as_frame
+from astropy_shapelets.imaging.exposure import Exposure
+from astropy_shapelets.imaging.sky import measure_background
 from astropy_shapelets.psf import build
 
 K = np.linspace(-1.5, 1.5, 7)
@@ -144,14 +144,14 @@ def test_small_galaxies_do_not_hide_or_join_a_few_stars(make_sky, scene):
 
 
 def test_work_is_capped_and_the_image_never_copied(scene, monkeypatch):
-    sizes, read = [], Frame.read
+    sizes, read = [], Exposure.read
 
-    def record(frame, region):
-        pixels = read(frame, region)
+    def record(exposure, region):
+        pixels = read(exposure, region)
         sizes.append(pixels.data.size)
         return pixels
 
-    monkeypatch.setattr(Frame, "read", record)
+    monkeypatch.setattr(Exposure, "read", record)
     monkeypatch.setattr(build, "MAX_STARS", 15)
     stars = build_psf(scene.image, scene.places, degree=1).stars
     assert max(sizes) < 0.6 * scene.image.size
@@ -241,7 +241,8 @@ def test_sdss_stars_and_magnitudes(data_dir):
 
 
 def without_sky(path):
-    return subtract_background(as_frame(read_image(path)))
+    exposure = Exposure(read_image(path))
+    return measure_background(exposure).subtract_from(exposure)
 
 
 def test_ntt_field(data_dir):
@@ -252,7 +253,7 @@ def test_ntt_field(data_dir):
     assert 2.355 * np.median(used["model_radius"]) == pytest.approx(2.3, abs=0.15)
 
 
-@pytest.mark.parametrize("pattern", ["hdfn*/example.fits", "jwst*/*stamp.fits"])
+@pytest.mark.parametrize("pattern", ["hdfn*/example.fits", "jwst_nircam*/*stamp.fits"])
 def test_space_images_have_no_locus(data_dir, pattern):
     with pytest.raises(InputError, match="too few stars"):
         build_psf(without_sky(next(data_dir.glob(pattern))))

@@ -17,7 +17,7 @@ from astropy_shapelets import (
     read_image,
     read_psf,
 )
-from astropy_shapelets.models.kernel.transfer import as_transfer
+from astropy_shapelets.models.kernel.adapter import as_kernel
 
 K = 0.3 * np.arange(-5, 6)
 Y, X = np.mgrid[-20:21, -20:21]
@@ -37,7 +37,7 @@ def save(path, data, **cards):
 
 def assert_is_seen(psf):
     true = SEEN.drawKImage(nx=11, ny=11, scale=0.3).array
-    assert_allclose(as_transfer(psf).at(K, K, 0, 0)[0], true, atol=1e-4)
+    assert_allclose(as_kernel(psf).transfer().at(K, K, 0, 0)[0], true, atol=1e-4)
 
 
 def moments(image):
@@ -234,7 +234,9 @@ def test_tiny_tim_with_its_broken_card(data_dir):
         psf = read_psf(path, wcs=read_image(path.with_name("example.fits")).wcs)
     bare = read_psf(path, oversampling=4, add_pixel=False)
     pixel = np.sinc(K / (2 * np.pi)) / np.sinc(K / (8 * np.pi))
-    found, optics = (np.abs(as_transfer(p).at(K, K, 0, 0)) for p in (psf, bare))
+    found, optics = (
+        np.abs(as_kernel(p).transfer().at(K, K, 0, 0)) for p in (psf, bare)
+    )
     assert_allclose(found, optics * np.outer(pixel, pixel), atol=3e-3)
 
 

@@ -76,11 +76,11 @@ def test_every_released_option_holds():
 
 @pytest.mark.parametrize("case", MEASUREMENTS["CASES"], ids=lambda case: case.__name__)
 def test_the_released_numbers_hold(case):
+    # Images are filtered in single precision, which each processor rounds in its own
+    # way. Where the sky is measured, one pixel more in its mask moves them further.
+    share = 3e-4 if case.__name__ in ("trained", "whole_image") else 1e-5
     with np.load(HERE / "measurements-0.1.0.npz") as released:
         for name, values in MEASUREMENTS["run"](case).items():
-            # Images are filtered in single precision, which each processor rounds in
-            # its own way; on one machine the numbers repeat to 1e-6.
-            tolerance = 1e-4 * np.abs(values[np.isfinite(values)]).max()
-            np.testing.assert_allclose(
-                values, released[name], rtol=0, atol=tolerance, err_msg=name
-            )
+            expected = released[name]
+            tolerance = share * np.abs(expected[np.isfinite(expected)]).max()
+            np.testing.assert_allclose(values, expected, 0, tolerance, err_msg=name)

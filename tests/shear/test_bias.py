@@ -9,7 +9,7 @@ from astropy_shapelets import (
     draw_population,
     render_population,
 )
-from astropy_shapelets.shear.engine.scan import TileScan
+from astropy_shapelets.shear.engine import projection
 
 SHAPE, G, SIGMA = (512, 512), 0.02, 32.0
 
@@ -66,8 +66,8 @@ def test_no_bias(twins):
 
 
 def test_the_same_check_fails_without_the_noise_correction(twins, monkeypatch):
-    corrected = TileScan._noise_terms
-    monkeypatch.setattr(TileScan, "_noise_terms", lambda *args: 0 * corrected(*args))
+    corrected = projection._noise_terms
+    monkeypatch.setattr(projection, "_noise_terms", lambda *args: 0 * corrected(*args))
     m, m_error, c, c_error = biases(twins, 15)
     assert abs(m) > max(5 * m_error, 0.1)
     assert abs(c) > 3 * c_error

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 
 from astropy_shapelets import ShearEstimator
 from astropy_shapelets.core.basis import basis_2d
-from astropy_shapelets.imaging.exposure import as_frame
+from astropy_shapelets.imaging.exposure import Exposure
+from astropy_shapelets.imaging.tiles import Tile
+from astropy_shapelets.shear.engine.filtering import filter_tile
 from astropy_shapelets.shear.engine.noise.image import ImageNoise
-from astropy_shapelets.shear.engine.peaks import project
-from astropy_shapelets.shear.engine.scan import TileScan
-from astropy_shapelets.shear.engine.tiles import Tile
-from astropy_shapelets.shear.features import Features
+from astropy_shapelets.shear.engine.peaks import find_peaks
+from astropy_shapelets.shear.engine.projection import measure_at, variables_at_peaks
 
 NOISELESS = ImageNoise(1.0, 1.0, np.ones((1, 1)), noiseless=True)
 
@@ -21,19 +21,24 @@ NOISELESS = ImageNoise(1.0, 1.0, np.ones((1, 1)), noiseless=True)
 def _double_precision(monkeypatch):
     """Keep rounding out of the finite differences."""
     monkeypatch.setattr(
-        "astropy_shapelets.shear.engine.scan._SINGLE_PRECISION_RANGE", 0
+        "astropy_shapelets.shear.engine.filtering._SINGLE_PRECISION_RANGE", 0
     )
 
 
-def scan(estimator, image, stretch=None):
-    tile = Tile(0, image.shape[1], 0, image.shape[0])
+def filtered(estimator, image, stretch=None):
     stretch = np.eye(2) if stretch is None else stretch
-    return TileScan(estimator._setup, as_frame(image, 1.0), NOISELESS, tile, stretch)
+    exposure, tile = Exposure(image, error=1.0), Tile.whole(image.shape)
+    return filter_tile(estimator._setup, exposure, NOISELESS, tile, stretch)
+
+
+def scan(estimator, image, stretch=None):
+    return find_peaks(filtered(estimator, image, stretch))
 
 
 def features(estimator, image):
-    (_, found), *_ = scan(estimator, image).features()
-    return [part.sum(-1) for part in found.separate()]
+    tile = filtered(estimator, image)
+    (_, variables), *_ = variables_at_peaks(tile, find_peaks(tile))
+    return [part.sum(-1) for part in estimator._features(variables).separate()]
 
 
 @pytest.mark.parametrize("distortion", [(0, 0), (0.08, -0.05)])
@@ -45,10 +50,10 @@ def test_coefficients_equal_those_of_the_unconvolved_galaxy(
     found = scan(estimator, draw(lumpy), stretch)
     fine = lumpy.drawImage(nx=240, ny=240, scale=0.25, method="no_pixel", dtype=float)
     y, x = (np.indices((240, 240)) - 119.5) / 4 + 47.5
-    offsets = np.tensordot(stretch, [x - found.peaks.x[0], y - found.peaks.y[0]], 1)
+    offsets = np.tensordot(stretch, [x - found.x[0], y - found.y[0]], 1)
     direct = (basis_2d(*offsets, 8, estimator.beta) * fine.array).sum((1, 2))
-    assert len(found.peaks.x) == 1
-    assert_allclose(found._coefficients[0], direct, atol=2e-4 * direct[0])
+    assert len(found.x) == 1
+    assert_allclose(found.coefficients[0], direct, atol=2e-4 * direct[0])
     assert_allclose(direct[1:3], 0, atol=1e-4 * direct[0])
 
 
@@ -83,7 +88,7 @@ def test_each_feature_responds_as_really_sheared_images_do(
 def test_a_blend_responds_as_really_sheared_images_do(psf, draw, lumpy):
     estimator = ShearEstimator(psf)
     blend = lumpy + lumpy.rotate(70 * galsim.degrees).shift(10.5, 7) * 1.5
-    assert len(scan(estimator, draw(blend)).peaks.x) == 2
+    assert len(scan(estimator, draw(blend)).x) == 2
     response = features(estimator, draw(blend))[1]
     plus, minus = (
         features(estimator, draw(blend.shear(g2=g)))[0] for g in (1e-3, -1e-3)
@@ -111,9 +116,7 @@ def test_a_shallow_peak_on_a_neighbours_flank_is_found(psf, draw):
         sigma=1, flux=1000
     ).shift(separation + 0.05, 0)
     for angle in (0, 20, 45):
-        assert (
-            len(scan(estimator, draw(pair.rotate(angle * galsim.degrees))).peaks.x) == 2
-        )
+        assert len(scan(estimator, draw(pair.rotate(angle * galsim.degrees))).x) == 2
 
 
 def test_the_noise_term_is_the_second_derivative_along_the_noise(psf, draw, lumpy):
@@ -124,15 +127,15 @@ def test_the_noise_term_is_the_second_derivative_along_the_noise(psf, draw, lump
         galsim.Gaussian(sigma=0.7, flux=0.5).shift(3, -2)
         - galsim.Gaussian(sigma=1, flux=0.4).shift(-2.5, 1)
     )
-    centre, pushed = scan(estimator, image), scan(estimator, bump)
-    position = np.array([centre.peaks.x, centre.peaks.y]) - centre._origin[:, None]
-    epsilon = project(pushed._filtered, centre._filter, *position, 8)[0]
+    tile = filtered(estimator, image)
+    centre = find_peaks(tile)
+    (epsilon,) = measure_at(filtered(estimator, bump), centre.x, centre.y).coefficients
     epsilon = np.pad(epsilon, (0, 10))
     term = setup.response.reduce(np.outer(epsilon, epsilon))
     terms = np.stack([0 * term, 0 * term, term])[None]
-    sigma = np.sqrt(centre._terms.variances).T
-    variables = setup.response.variables(centre._coefficients, terms)
-    corrected = Features(variables, sigma, setup.selection).separate().e[..., 0]
+    sigma = np.sqrt(tile.terms.variances).T
+    variables = setup.response.variables(centre.coefficients, terms, sigma)
+    corrected = estimator._features(variables).separate().e[..., 0]
 
     plain, plus, minus = (features(estimator, image + s * bump)[0] for s in (0, 1, -1))
     expected = (plus + minus) / 2 - plain

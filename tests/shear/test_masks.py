@@ -93,7 +93,7 @@ def test_an_all_masked_image_is_refused(estimator, galaxy):
 
 @pytest.mark.parametrize("by_error", [False, True])
 def test_a_wholly_masked_tile(field, monkeypatch, by_error):
-    monkeypatch.setattr("astropy_shapelets.shear.engine.tiles.TILE_SIDE", 100)
+    monkeypatch.setattr("astropy_shapelets.imaging.tiles.TILE_SIDE", 100)
     mask = np.zeros(field.data.shape, bool)
     mask[:, :280] = True
     options = {"error": np.where(mask, 0, field.error)} if by_error else {"mask": mask}

@@ -13,14 +13,22 @@ from astropy_shapelets import (
     ShearEstimator,
     simulate_field,
 )
+from astropy_shapelets.shear.engine.filtering import FilteredTile
 from astropy_shapelets.shear.engine.holes import Holes
 from astropy_shapelets.shear.engine.noise.coefficients import CoefficientNoise
-from astropy_shapelets.shear.engine.peaks import project
+from astropy_shapelets.shear.engine.projection import project
 
 KERNEL = np.outer([0.3, 1, 0.3], [0.5, 1, 0.2])
 KERNEL /= np.linalg.norm(KERNEL)
 ACF = correlate2d(KERNEL, KERNEL)
 SIDE, STEP = 1440, 36
+
+
+def filter_pixels(setup, pixels):
+    """Filter an array as it is, with wrap-around and no mending."""
+    terms = setup._constant_white_noise
+    values = terms.deconvolution.apply(pixels, 0, 0)
+    return FilteredTile(setup, None, None, np.zeros(2), values, None, None, None, terms)
 
 
 def correlated(seed, shape, kernel=KERNEL):
@@ -32,8 +40,8 @@ def correlated(seed, shape, kernel=KERNEL):
 def on_grid(setup, pixels):
     """Return the coefficients at a grid of independent positions."""
     y, x = np.mgrid[STEP : SIDE - STEP : STEP, STEP : SIDE - STEP : STEP].reshape(2, -1)
-    filtered = setup.constant_filter.apply(pixels.astype(np.float32), 0, 0)
-    return project(filtered, setup.constant_filter, x + 0.25, y - 0.5, 8)
+    filtered = filter_pixels(setup, pixels.astype(np.float32))
+    return project(filtered, x + 0.25, y - 0.5, 8)
 
 
 def assert_covariance(samples, predicted):
@@ -52,7 +60,9 @@ def assert_covariance(samples, predicted):
 def test_covariance_with_and_without_bad_columns(psf, kernel):
     setup = ShearEstimator(psf)._setup
     noise = CoefficientNoise(
-        setup.constant_filter, setup.response, correlate2d(kernel, kernel)
+        setup._constant_white_noise.deconvolution,
+        setup.response,
+        correlate2d(kernel, kernel),
     )
     kernels = noise.kernels(np.arange(-25.0, 26), 0.5).reshape(55, -1)[:45]
     covariance = kernels @ kernels.T
@@ -65,7 +75,7 @@ def test_covariance_with_and_without_bad_columns(psf, kernel):
     bad[4:-4, STEP + 1 : -4 : STEP] = True
     holes = Holes(bad, setup.band, 3.5)
     x, y = np.array([STEP + 0.25]), np.array([STEP - 0.5])
-    extra = holes.extra_covariance(x, y, holes.near_small(x, y), noise)[0, :45, :45]
+    extra = holes.extra_covariance(x, y, noise)[0, :45, :45]
     clean, filled = [], []
     for seed in range(3):
         pixels = correlated(seed, bad.shape, kernel)
@@ -87,7 +97,7 @@ def test_covariance_with_and_without_bad_columns(psf, kernel):
 
 def test_poisson_terms_match_the_pixel_sum_for_a_sheared_source(psf, draw, lumpy):
     setup = ShearEstimator(psf)._setup
-    noise, response = setup.constant_white_noise, setup.response
+    noise, response = setup._constant_white_noise, setup.response
     kernels = noise.kernels(np.arange(-32.0, 33), 0).reshape(55, -1)
 
     def covariance(galaxy):
@@ -97,10 +107,8 @@ def test_poisson_terms_match_the_pixel_sum_for_a_sheared_source(psf, draw, lumpy
         covariance(lumpy.shear(g1=0.01)) - covariance(lumpy.shear(g1=-0.01))
     ) / 0.02
     expected = response.shear_terms(covariance(lumpy))[0] - response.reduce(change)
-    filtered = setup.constant_filter.apply(draw(lumpy, 97), 0, 0)
-    light = project(
-        filtered, setup.constant_filter, np.array([48.0]), np.array([48.0]), 8
-    )
+    filtered = filter_pixels(setup, draw(lumpy, 97))
+    light = project(filtered, np.array([48.0]), np.array([48.0]), 8)
     found = np.tensordot(light[0], noise.source_terms, 1)[0]
     assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
 

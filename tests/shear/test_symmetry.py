@@ -7,7 +7,7 @@ from astropy.wcs import WCS, Sip
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_shapelets import ShapeletsWarning, ShearEstimator, mean_shear
-from astropy_shapelets.shear.engine import tiles
+from astropy_shapelets.imaging import tiles
 
 COLUMNS = ("e1", "e2", "r11", "r12", "r21", "r22")
 
@@ -91,7 +91,7 @@ def test_tiles_lose_and_repeat_nothing_and_threads_change_nothing(inputs, monkey
     psf, data, _, mask = inputs
     whole = measure(psf, data, 32, mask, noise="white")
     monkeypatch.setattr(tiles, "TILE_SIDE", 100)
-    assert len(tiles.layout(data.shape, 50)) >= 4
+    assert len(tiles.split_into_tiles(data.shape, margin=50)) >= 4
     tiled = measure(psf, data, 32, mask, noise="white")
     assert_array_equal(tiled["flags"], whole["flags"])
     assert_same(values(tiled), values(whole))

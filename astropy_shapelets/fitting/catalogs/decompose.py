@@ -10,8 +10,9 @@ from astropy.table import QTable
 from ..._version import __version__
 from ...core.indexing import resized, to_square
 from ...errors import InputError
-from ...imaging.exposure import Frame, Pixels, as_frame
+from ...imaging.exposure import Exposure, Pixels
 from ...imaging.sources import Sources, as_sources
+from ...imaging.tiles import Region, box_around
 from ...imaging.wcs import celestial_wcs, sky_position
 from ...models.kernel.adaptive import Gaussian
 from ...models.quantities import with_unit
@@ -19,7 +20,6 @@ from ..decompose import MIN_SNR, Request, fit_source
 from ..linear.fit_result import Fit
 from ..linear.solver import DOUBTFUL
 from ..observations import psf_in_pixels
-from ..pixels import Region, box_around
 from ..source import estimate_noise, measure_source
 from .morphology import INDICES, MOMENTS, measure_morphology
 from .neighbors import Neighbors
@@ -109,19 +109,19 @@ def decompose_catalog(
     request = Request(
         n_max, beta, psf, integrate_pixels, False, n_min=2, max_condition=DOUBTFUL
     )
-    frame = as_frame(data, error, mask, wcs)
-    psf_in_pixels(psf, frame.shape[1] / 2, frame.shape[0] / 2)
+    exposure = Exposure(data, error=error, mask=mask, wcs=wcs)
+    psf_in_pixels(psf, exposure.shape[1] / 2, exposure.shape[0] / 2)
     if catalog is None:
         from ...imaging.detection import detect
 
-        catalog = detect(frame)
-    sources = as_sources(catalog, frame.shape, frame.wcs)
+        catalog = detect(exposure)
+    sources = as_sources(catalog, exposure.shape, exposure.wcs)
     neighbors = Neighbors(catalog, sources)
     rows = [
-        _measure(frame, sources, neighbors, i, request) for i in range(len(sources))
+        _measure(exposure, sources, neighbors, i, request) for i in range(len(sources))
     ]
-    table = _tabulate(rows, sources, frame.unit, request.n_max or 0)
-    if (sky := celestial_wcs(frame.wcs)) is not None:
+    table = _tabulate(rows, sources, exposure.unit, request.n_max or 0)
+    if (sky := celestial_wcs(exposure.wcs)) is not None:
         ra, dec = sky_position(sky, sources.x, sources.y)
         table.add_columns([ra * u.deg, dec * u.deg], [3, 3], ["ra", "dec"])
     table.meta.update(
@@ -131,12 +131,18 @@ def decompose_catalog(
 
 
 def _measure(
-    frame: Frame, sources: Sources, neighbors: Neighbors, row: int, request: Request
+    exposure: Exposure,
+    sources: Sources,
+    neighbors: Neighbors,
+    row: int,
+    request: Request,
 ) -> _Row:
     x, y = float(sources.x[row]), float(sources.y[row])
-    if not (-0.5 <= x <= frame.shape[1] - 0.5 and -0.5 <= y <= frame.shape[0] - 0.5):
+    if not (
+        -0.5 <= x <= exposure.shape[1] - 0.5 and -0.5 <= y <= exposure.shape[0] - 0.5
+    ):
         return _Row(None, {}, DecompositionFlag.BAD_POSITION)
-    cutout = _cut_out(frame, x, y, neighbors, row, request)
+    cutout = _cut_out(exposure, x, y, neighbors, row, request)
     if cutout is None:
         return _Row(None, {}, DecompositionFlag.NO_DATA)
     flags, values = cutout.flags, {"snr": cutout.snr}
@@ -154,13 +160,18 @@ def _measure(
 
 
 def _cut_out(
-    frame: Frame, x: float, y: float, neighbors: Neighbors, row: int, request: Request
+    exposure: Exposure,
+    x: float,
+    y: float,
+    neighbors: Neighbors,
+    row: int,
+    request: Request,
 ) -> _Cutout | None:
     """Grow a box until it holds the source; `None` if there is nothing to fit."""
     radius = _FIRST_RADIUS
     while True:
-        region = box_around(x, y, radius, frame.shape)
-        pixels = frame.read(region)
+        region = box_around(x, y, radius, exposure.shape)
+        pixels = exposure.read(region)
         bad, (own, others) = pixels.bad, neighbors.split(row, region, pixels)
         pixels = Pixels(pixels.data * ~others, pixels.error, bad | others)
         if not pixels.data.any():
@@ -180,7 +191,7 @@ def _cut_out(
     core = source.radius_squared(columns, rows) < _CORE**2
     if np.all(bad[np.hypot(columns - x, rows - y) < 2]) and np.mean(bad[core]) > 0.5:
         return None
-    flags = _flags(source, frame.shape, snr, bad[core].any(), others[core].any())
+    flags = _flags(source, exposure.shape, snr, bad[core].any(), others[core].any())
     return _Cutout(region, pixels, source, snr, flags)
 
 

@@ -7,11 +7,11 @@ from astropy.table import QTable, Row
 
 from ...core.indexing import resized, to_vector
 from ...errors import InputError
-from ...imaging.exposure import as_frame
+from ...imaging.exposure import Exposure
+from ...imaging.tiles import box_around
 from ...models.quantities import with_unit
 from ..linear.design import Basis, Sampling
 from ..observations import grid_sampling, psf_in_pixels
-from ..pixels import box_around
 
 __all__ = ["catalog_model_image", "catalog_residual_image"]
 
@@ -72,15 +72,15 @@ def catalog_residual_image(data: Any, table: Any, *, psf: Any = None) -> np.ndar
     table, psf
         As for `catalog_model_image`.
     """
-    frame = as_frame(data)
-    model: Any = catalog_model_image(table, frame.shape, psf=psf)
+    exposure = Exposure(data)
+    model: Any = catalog_model_image(table, exposure.shape, psf=psf)
     unit = getattr(model, "unit", None)
     if unit is not None:
-        unit = frame.unit or unit
+        unit = exposure.unit or unit
         model = model.to_value(unit)
-    pixels = frame.read()
+    pixels = exposure.read()
     return with_unit(
-        np.where(pixels.bad, np.nan, pixels.data - model), unit or frame.unit
+        np.where(pixels.bad, np.nan, pixels.data - model), unit or exposure.unit
     )
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...imaging.exposure import Pixels
 from ...imaging.sources import Sources
-from ..pixels import Region, robust_sigma
+from ...imaging.statistics import robust_sigma
+from ...imaging.tiles import Region
 
 _GROWTH = 2
 _SMOOTHING = 1.5

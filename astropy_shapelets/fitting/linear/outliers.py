@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.modeling.fitting import FittingWithOutlierRemoval
 
-from ..pixels import robust_sigma
+from ...imaging.statistics import robust_sigma
 
 
 def find_outliers(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from astropy.nddata import (
 )
 
 from ...errors import InputError
-from ...imaging.exposure import Frame, Plane, as_frame, as_plane
+from ...imaging.exposure import Exposure, Plane, as_plane
 from ...imaging.tiles import LazyImage, Region
 from ..files import PathLike, open_fits, reading
 from . import layout
@@ -86,27 +86,27 @@ class ImageFile:
             return chip.cards
         return read_cards(self._hdus[0].header) | chip.cards
 
-    def read_frame(self, chip: ImageHdu) -> Frame:
+    def read_exposure(self, chip: ImageHdu) -> Exposure:
         """Return a chip with its noise, masks and WCS, leaving its pixels on disk."""
         name = f"{self.path}[{chip.index}]"
         data = read_plane(chip, self.path)
         inner = layout.find_companions(chip, self._images)
-        frame = Frame(data, unit=read_unit(self.read_header(chip)))
-        frame = self._add_noise(frame, chip, inner)
+        exposure = Exposure(data).replace(unit=read_unit(self.read_header(chip)))
+        exposure = self._add_noise(exposure, chip, inner)
         masks = []
         if "mask" in inner:
             masks.append(self._read_mask(inner["mask"], self.path, data.shape))
         if self._files.mask is not None:
             found = self._locate(self._files.mask, chip, "mask")
             masks.append(self._read_mask(*found, data.shape))
-        if "weight" in inner and frame.noise_kind != "weight":
+        if "weight" in inner and exposure.noise_kind != "weight":
             weight = read_plane(inner["weight"], self.path, data.shape)
             masks.append(LazyImage(data.shape, lambda region: ~(weight[region] > 0)))
 
         inherits = len(self.science) == 1 and not names_sky_axes(chip.cards)
         cards = self.read_header(chip) if inherits else chip.cards
         wcs = read_wcs(cards, self._hdus, data.shape, name)
-        return replace(frame, masks=tuple(masks), wcs=wcs)
+        return exposure.replace(masks=tuple(masks), wcs=wcs)
 
     def number_chip(self, chip: ImageHdu) -> int | None:
         """Return a chip's place among the science HDUs, counted from 0."""
@@ -144,27 +144,29 @@ class ImageFile:
         return found, path
 
     def _add_noise(
-        self, frame: Frame, chip: ImageHdu, inner: dict[str, ImageHdu]
-    ) -> Frame:
+        self, exposure: Exposure, chip: ImageHdu, inner: dict[str, ImageHdu]
+    ) -> Exposure:
         """Use the noise that was given, or else the file's own."""
         given = [
             kind for kind in _UNCERTAINTIES if getattr(self._files, kind) is not None
         ]
         kind: Any = next(iter(given or [k for k in _UNCERTAINTIES if k in inner]), None)
         if kind is None:
-            return frame
+            return exposure
         source = getattr(self._files, kind)
         if isinstance(source, int | float):
-            return as_frame(frame, _UNCERTAINTIES[kind](source))
+            return Exposure(exposure, error=_UNCERTAINTIES[kind](source))
         image, path = (
             self._locate(source, chip, kind) if given else (inner[kind], self.path)
         )
         # Variances and weights often carry the image's BUNIT unchanged.
         unit, factor = read_unit(image.cards), 1.0
-        if kind == "error" and unit is not None and frame.unit is not None:
-            factor = unit.to(frame.unit) if unit.is_equivalent(frame.unit) else 1.0
-        noise = read_plane(image, path, frame.shape)
-        return replace(frame, noise=noise, noise_kind=kind, noise_factor=factor)
+        if kind == "error" and unit is not None and exposure.unit is not None:
+            factor = (
+                unit.to(exposure.unit) if unit.is_equivalent(exposure.unit) else 1.0
+            )
+        noise = read_plane(image, path, exposure.shape)
+        return exposure.replace(noise=noise, noise_kind=kind, noise_factor=factor)
 
     def _read_mask(
         self, image: ImageHdu, path: PathLike, shape: tuple[int, ...]
@@ -233,14 +235,14 @@ def read_image(
                 f"{path} has science images in {layout.describe(image.chips)}; "
                 "choose one with hdu, or measure them all with measure_files"
             )
-        frame = image.read_frame(image.chips[0])
-        data, sigma, bad = frame.read()
+        exposure = image.read_exposure(image.chips[0])
+        data, sigma, bad = exposure.read()
         meta = image.read_header(image.chips[0])
     uncertainty = None
     if sigma is not None:
         uncertainty = StdDevUncertainty(np.broadcast_to(sigma, data.shape))
     data[bad] = np.nan
-    return NDData(data, uncertainty, bad, frame.wcs, meta, frame.unit)
+    return NDData(data, uncertainty, bad, exposure.wcs, meta, exposure.unit)
 
 
 def read_plane(

@@ -149,7 +149,7 @@ def _choose_model(
 
 def _read_saved(path: PathLike, chip: int | None) -> Any:
     """Return a tree's ``psf``, or else its only PSF or its estimator's."""
-    from ...models.kernel.transfer import as_transfer
+    from ...models.kernel.adapter import as_kernel
     from ..asdf.files import read_asdf
 
     tree = read_asdf(path)
@@ -165,7 +165,7 @@ def _read_saved(path: PathLike, chip: int | None) -> Any:
         raise InputError(f"{path} has no PSF for chip {chip}, which was not measured")
     psf = found if hasattr(found, "n_inputs") else np.array(found)
     try:
-        as_transfer(psf)
+        as_kernel(psf).transfer()
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     return psf

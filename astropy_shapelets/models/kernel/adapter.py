@@ -1,77 +1,163 @@
-"""Any kind of PSF as a sum of shapelet components, ready to convolve with."""
+"""The one place that decides what can serve as a PSF.
 
-import warnings
-from functools import lru_cache
-from typing import Any
+`as_kernel` sorts a PSF into one of two kinds: shapelets or samples. Each kind gives
+shapelet components, which the fits convolve with, and a Fourier transform, which the
+shear estimators divide by. So both take the same PSFs.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from math import pi, sqrt
 
 import numpy as np
+from astropy import units as u
 from astropy.modeling import Model
 from numpy.typing import ArrayLike
 
-from ...core.indexing import to_vector
-from ...errors import InputError, ShapeletsWarning
-from ...imaging.exposure import as_frame
+from ..._typing import PSFLike
+from ...core.basis import fourier_basis_1d
+from ...core.indexing import order_of, to_square, to_vector
+from ...errors import InputError, warn
+from ...imaging.exposure import Exposure
 from .multiscale import Component, ImageFit, fit_image, normalised
+from .transfer import Transfer
 
+# A fit that leaves this share of the image no longer stands for the PSF.
 _MAX_MISFIT = 0.1
 
 
-def psf_components(
-    psf: Any, x: float | None = None, y: float | None = None
-) -> tuple[Component, ...]:
-    """Return a PSF as components about the origin whose fluxes add up to 1.
+@dataclass(frozen=True)
+class ShapeletKernel:
+    """A shapelet model. It keeps its coefficients; ``x_0, y_0`` become the origin."""
 
-    Parameters
-    ----------
-    psf : PSF model, `Shapelet2D`, photutils ``ImagePSF``, ``GriddedPSFModel`` or image
-        A shapelet model keeps its coefficients, and its ``x_0, y_0`` become the origin.
-        A PSF made of pixels is recentred on its core and fitted at up to four scales.
-    x, y : float, optional
-        Where on the detector to take a PSF that varies.
+    model: Model
 
-    Returns
-    -------
-    components : tuple of Component
-        Each is ``(vector, beta)``. Scales are in pixels, or for a `Shapelet2D` in the
-        unit of its ``beta``.
+    def components(
+        self, x: float | None = None, y: float | None = None
+    ) -> tuple[Component, ...]:
+        """Return the PSF at a place, as components whose fluxes add up to 1.
+
+        Scales are in pixels, or for a `Shapelet2D` in the unit of its ``beta``.
+        """
+        model = self.model
+        if hasattr(model, "at"):
+            model = model.at(*_position(x, y))
+        if hasattr(model, "to_round"):
+            model = model.to_round()
+        parts = getattr(model, "components", [model])
+        if any(np.ndim(p.coefficients) != 2 or p.n_inputs != 2 for p in parts):
+            raise InputError("the PSF must be one 2-D model, not 1-D or a model set")
+        return normalised(
+            [
+                Component(to_vector(np.asarray(p.coefficients)), float(p.beta.value))
+                for p in parts
+            ]
+        )
+
+    def transfer(self) -> Transfer:
+        """Return the Fourier transform."""
+        model = self.model.copy()
+        if hasattr(model, "fourier_at"):
+            bounds = model.field_bounds if model.degree else None
+            return Transfer(model.fourier_at, model.radius, bounds)
+        parts = psf_in_pixels(model, 0, 0)
+        reach = max(beta * (sqrt(2 * order_of(len(v)) + 1) + 4) for v, beta in parts)
+        return Transfer(
+            partial(_shapelet_fourier, parts), getattr(model, "radius", reach)
+        )
+
+
+@dataclass(frozen=True)
+class SampledKernel:
+    """Images of the PSF, with ``(y, x)`` samples to a pixel, recentred on the core.
+
+    ``places`` holds the ``(x, y)`` of each image, if there are several on a grid.
     """
+
+    planes: np.ndarray
+    oversampling: tuple[float, ...] = (1, 1)
+    places: np.ndarray | None = None
+
+    def components(
+        self, x: float | None = None, y: float | None = None
+    ) -> tuple[Component, ...]:
+        """Return the PSF at a place, fitted at up to four scales, with unit flux."""
+        image = self.planes[0]
+        if self.places is not None:
+            weights = grid_weights(self.places, *_position(x, y))
+            image = np.tensordot(weights, self.planes, 1)
+        fit = _cached_fit(image.tobytes(), image.shape, self.oversampling)
+        if fit.misfit > _MAX_MISFIT:
+            warn(
+                f"shapelets leave residuals of {fit.misfit:.0%} of the PSF image; use "
+                "one with less noise, no neighbours and finer sampling"
+            )
+        return tuple(Component(vector.copy(), beta) for vector, beta in fit.components)
+
+    def transfer(self) -> Transfer:
+        """Return the exact Fourier transform of the images."""
+        flux = self.planes.sum((1, 2), keepdims=True)
+        if not np.all(flux > 0):
+            raise InputError(
+                f"the PSF is empty: its flux is {flux.min():g}; it must be positive"
+            )
+        rows, columns = (
+            (np.arange(n) - (n - 1) / 2) / per_pixel
+            for n, per_pixel in zip(
+                self.planes.shape[1:], self.oversampling, strict=True
+            )
+        )
+        bounds = None
+        if self.places is not None:
+            (x0, y0), (x1, y1) = self.places.min(0), self.places.max(0)
+            bounds = float(x0), float(x1), float(y0), float(y1)
+        fourier = partial(
+            _sampled_fourier, self.planes / flux, columns, rows, self.places
+        )
+        band = pi * min(*self.oversampling, 2)
+        return Transfer(fourier, max(rows[-1], columns[-1], 2), bounds, band)
+
+
+def as_kernel(psf: PSFLike) -> ShapeletKernel | SampledKernel:
+    """Interpret a shapelet model or PSF, a photutils image model, or an image."""
     if not isinstance(psf, Model):
-        return _from_samples(psf_pixels(psf), (1, 1))
-    if hasattr(psf, "at"):
-        psf = psf.at(*_position(psf, x, y))
-    if hasattr(psf, "to_round"):
-        psf = psf.to_round()
-    if hasattr(psf, "components"):
-        return normalised([_from_shapelet(part) for part in psf.components])
-    if hasattr(psf, "coefficients"):
-        return normalised([_from_shapelet(psf)])
+        return SampledKernel(psf_pixels(psf)[None])
+    if any(hasattr(psf, name) for name in ("at", "components", "coefficients")):
+        return ShapeletKernel(psf)
 
     from photutils.psf import GriddedPSFModel, ImagePSF
 
-    if isinstance(psf, GriddedPSFModel):
-        weights = grid_weights(psf.grid_xypos, *_position(psf, x, y))
-        return _from_samples(np.tensordot(weights, psf.data, 1), psf.oversampling)
-    if isinstance(psf, ImagePSF):
-        return _from_samples(psf_pixels(psf.data), psf.oversampling)
-    raise not_a_psf(psf)
-
-
-def not_a_psf(psf: Any) -> InputError:
-    """Return the error for a model that cannot serve as a PSF."""
-    return InputError(
-        f"a {type(psf).__name__} cannot be used as the PSF; pass a ShapeletPSF, "
-        "VaryingShapeletPSF, Shapelet2D, ImagePSF, GriddedPSFModel or an image"
+    if not isinstance(psf, (GriddedPSFModel, ImagePSF)):
+        raise InputError(
+            f"a {type(psf).__name__} cannot be used as the PSF; pass a ShapeletPSF, "
+            "VaryingShapeletPSF, Shapelet2D, ImagePSF, GriddedPSFModel or an image"
+        )
+    images = np.reshape(psf.data, (-1, *psf.data.shape[-2:]))
+    return SampledKernel(
+        np.array([psf_pixels(image) for image in images]),
+        tuple(np.broadcast_to(psf.oversampling, 2).tolist()),
+        np.array(psf.grid_xypos) if len(images) > 1 else None,
     )
 
 
-def psf_pixels(psf: Any) -> np.ndarray:
+def psf_in_pixels(psf: PSFLike | None, x: float, y: float) -> tuple[Component, ...]:
+    """Return the components of an image's PSF at a position; empty for `None`."""
+    unit = getattr(psf, "_length_unit", None)
+    if unit not in (None, u.pix):
+        raise InputError(
+            f"the PSF's beta is in {unit}; for an image, give it in pixels"
+        )
+    return () if psf is None else as_kernel(psf).components(x, y)
+
+
+def psf_pixels(psf: PSFLike | None) -> np.ndarray:
     """Return a clean copy of a PSF image, which may have no bad pixels."""
     if psf is None or isinstance(psf, str):
         raise InputError(
             f"the PSF is {psf!r}; make one with build_psf or read one with read_psf"
         )
     try:
-        pixels = as_frame(psf).read()
+        pixels = Exposure(psf).read()
     except InputError as error:
         raise InputError(f"the PSF is not an image or a PSF model: {error}") from error
     if pixels.bad.any():
@@ -80,21 +166,6 @@ def psf_pixels(psf: Any) -> np.ndarray:
             "fill them in"
         )
     return pixels.data
-
-
-def _position(psf: Model, x: float | None, y: float | None) -> tuple[float, float]:
-    if x is None or y is None:
-        raise InputError(
-            f"a {type(psf).__name__} varies over the field; give the position to use"
-        )
-    return float(x), float(y)
-
-
-def _from_shapelet(model: Any) -> Component:
-    coefficients = np.asarray(model.coefficients, dtype=float)
-    if coefficients.ndim != 2 or not hasattr(model, "y_0"):
-        raise InputError("the PSF must be a single 2-D model, not 1-D or a model set")
-    return Component(to_vector(coefficients), float(model.beta.value))
 
 
 def grid_weights(places: np.ndarray, x: ArrayLike, y: ArrayLike) -> np.ndarray:
@@ -110,17 +181,10 @@ def grid_weights(places: np.ndarray, x: ArrayLike, y: ArrayLike) -> np.ndarray:
     return weights
 
 
-def _from_samples(image: np.ndarray, oversampling: Any) -> tuple[Component, ...]:
-    along_y, along_x = np.broadcast_to(oversampling, 2).tolist()
-    fit = _cached_fit(image.tobytes(), image.shape, (along_y, along_x))
-    if fit.misfit > _MAX_MISFIT:
-        warnings.warn(
-            f"shapelets leave residuals of {fit.misfit:.0%} of the PSF image; use one "
-            "with less noise, no neighbours and finer sampling",
-            ShapeletsWarning,
-            stacklevel=3,
-        )
-    return tuple(Component(vector.copy(), beta) for vector, beta in fit.components)
+def _position(x: float | None, y: float | None) -> tuple[float, float]:
+    if x is None or y is None:
+        raise InputError("this PSF varies over the field; give the position to use")
+    return float(x), float(y)
 
 
 @lru_cache(maxsize=8)
@@ -129,3 +193,33 @@ def _cached_fit(
 ) -> ImageFit:
     """Remember fits by content, since one PSF usually serves many sources."""
     return fit_image(np.frombuffer(samples).reshape(shape), oversampling)
+
+
+def _shapelet_fourier(
+    parts: tuple[Component, ...], kx: np.ndarray, ky: np.ndarray, *_: np.ndarray
+) -> np.ndarray:
+    total = np.zeros((1, len(ky), len(kx)), complex)
+    for vector, beta in parts:
+        square = to_square(vector)
+        along_x, along_y = (
+            fourier_basis_1d(k, len(square) - 1, beta) for k in (kx, ky)
+        )
+        total += along_y.T @ square.T @ along_x
+    return total
+
+
+def _sampled_fourier(
+    planes: np.ndarray,
+    columns: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray | None,
+    kx: np.ndarray,
+    ky: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+) -> np.ndarray:
+    if places is not None:
+        planes = np.tensordot(grid_weights(places, x, y), planes, 1)
+    return (
+        np.exp(-1j * np.outer(ky, rows)) @ planes @ np.exp(-1j * np.outer(columns, kx))
+    )

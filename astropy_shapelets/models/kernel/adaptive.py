@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...fitting.pixels import box_around
+from ...imaging.tiles import box_around
 
 _MIN_VARIANCE = 0.25
 _MAX_STEPS = 200

@@ -1,20 +1,13 @@
-"""Any kind of PSF as its Fourier transform, which is what deconvolution divides by."""
+"""A PSF as its Fourier transform, which is what deconvolution divides by."""
 
 from collections.abc import Callable
-from functools import partial
 from math import ceil, pi
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...core.basis import fourier_basis_1d
-from ...core.indexing import to_square
-from ...errors import InputError
-from ...fitting.observations import psf_in_pixels
-from .adapter import grid_weights, not_a_psf, psf_pixels
-
 Fourier = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+# In pixels. The core is sought no farther out, which bounds the cost of drawing it.
 _MAX_RADIUS = 200
 _CENTRE = np.zeros(1)
 
@@ -116,101 +109,3 @@ def _weighted_centre(
         moments = wy @ image @ (wx * offsets), (wy * offsets) @ image @ wx
         centre = np.array(moments) / (wy @ image @ wx)
     return centre
-
-
-def as_transfer(psf: Any) -> Transfer:
-    """Interpret a PSF model, a `Shapelet2D`, a photutils PSF or an image."""
-    from astropy.modeling import Model
-
-    if isinstance(psf, Transfer):
-        return psf
-    if not isinstance(psf, Model):
-        return _from_samples(psf_pixels(psf)[None], (1, 1))
-
-    from photutils.psf import GriddedPSFModel, ImagePSF
-
-    from ...psf.model import ShapeletPSF
-    from ...psf.varying import VaryingShapeletPSF
-    from ..shapelet2d import Shapelet2D
-
-    psf = psf.copy()
-    if isinstance(psf, VaryingShapeletPSF):
-        return Transfer(
-            psf.fourier_at, psf.radius, psf.field_bounds if psf.degree else None
-        )
-    if isinstance(psf, ShapeletPSF):
-        return Transfer(partial(_anywhere, psf.fourier), psf.radius)
-    if isinstance(psf, Shapelet2D):
-        return _from_shapelet(psf)
-    if isinstance(psf, GriddedPSFModel):
-        return _from_samples(psf.data, psf.oversampling, np.asarray(psf.grid_xypos))
-    if isinstance(psf, ImagePSF):
-        return _from_samples(psf.data[None], psf.oversampling)
-    raise not_a_psf(psf)
-
-
-def _anywhere(
-    fourier: Callable[..., np.ndarray], kx: np.ndarray, ky: np.ndarray, *_: np.ndarray
-) -> np.ndarray:
-    return fourier(kx, ky)[None]
-
-
-def _check_flux(flux: np.ndarray) -> None:
-    if not np.all(flux > 0):
-        raise InputError(
-            f"the PSF is empty: its flux is {np.min(flux):g}; it must be positive"
-        )
-
-
-def _from_shapelet(model: Any) -> Transfer:
-    ((vector, beta),) = psf_in_pixels(model, 0, 0)
-    fourier = partial(_shapelet_fourier, to_square(vector), beta)
-    radius = beta * (np.sqrt(2 * model.n_max + 1) + 4)
-    return Transfer(partial(_anywhere, fourier), radius)
-
-
-def _shapelet_fourier(
-    coefficients: np.ndarray, beta: float, kx: np.ndarray, ky: np.ndarray
-) -> np.ndarray:
-    along_x, along_y = (
-        fourier_basis_1d(k, len(coefficients) - 1, beta) for k in (kx, ky)
-    )
-    return along_y.T @ coefficients.T @ along_x
-
-
-def _from_samples(
-    planes: np.ndarray, oversampling: ArrayLike, places: np.ndarray | None = None
-) -> Transfer:
-    """Transform images exactly; ``places`` holds the ``(x, y)`` of each on a grid."""
-    planes = np.array(planes, dtype=float)
-    _check_flux(planes.sum((1, 2)))
-    planes /= planes.sum((1, 2), keepdims=True)
-    per_pixel = np.asarray(oversampling, dtype=float)
-    rows, columns = (
-        (np.arange(n) - (n - 1) / 2) / s
-        for n, s in zip(planes.shape[1:], per_pixel, strict=True)
-    )
-    bounds = None
-    if places is not None and len(places) > 1:
-        (x0, y0), (x1, y1) = places.min(0), places.max(0)
-        bounds = float(x0), float(x1), float(y0), float(y1)
-    fourier = partial(_sampled_fourier, planes, columns, rows, places)
-    radius = max(rows[-1], columns[-1], 2)
-    return Transfer(fourier, radius, bounds, band=pi * min(per_pixel.min(), 2))
-
-
-def _sampled_fourier(
-    planes: np.ndarray,
-    columns: np.ndarray,
-    rows: np.ndarray,
-    places: np.ndarray | None,
-    kx: np.ndarray,
-    ky: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-) -> np.ndarray:
-    if places is not None and len(places) > 1:
-        planes = np.tensordot(grid_weights(places, x, y), planes, 1)
-    return (
-        np.exp(-1j * np.outer(ky, rows)) @ planes @ np.exp(-1j * np.outer(columns, kx))
-    )

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...errors import InputError, import_extra
-from ..settings import MAX_WORKERS, check_count
+from ...validation import whole_number
+from ..settings import MAX_WORKERS
 
 _CONNECT_SECONDS = 10
 # Ctrl-C reaches the workers too, and each would print a traceback before being closed.
@@ -32,7 +33,7 @@ class Runner(ExitStack):
         if workers is not None and scheduler is not None:
             raise InputError("give workers for a new cluster or a scheduler, not both")
         if workers is not None:
-            check_count("workers", workers, 1, MAX_WORKERS)
+            whole_number("workers", workers, 1, MAX_WORKERS)
         self._workers, self._scheduler = workers, scheduler
         self._client: Any = None
         self._distributed: Any = None

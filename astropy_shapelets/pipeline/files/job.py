@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable, Table
 
+from ..._typing import CatalogLike, PathLike
 from ..._version import __version__
 from ...errors import InputError
-from ...imaging.exposure import Frame
+from ...imaging.exposure import Exposure
 from ...imaging.sources import as_sources, has_pixel_positions, has_sky_positions
 from ...io.catalogs.read import CHIP_COLUMN, read_catalog
-from ...io.files import PathLike
 from ...io.images.header import read_saturation
 from ...io.images.layout import ImageHdu, split_hdu_suffix
 from ...io.images.read import ImageFile, ImageFiles, open_image
 from ...io.psf.read import read_psf
 from ...io.results import check_output, replace_atomically, to_plain, write_result
-from ..measure import Measurement, Scene, collect_warnings, measure_scene
+from ..measure import Measurement, collect_warnings, measure_exposure
 from ..settings import Settings
 from .merge import merge_catalogs
 
@@ -141,15 +141,18 @@ def _measure_chips(
         )
     for chip in image.chips:
         try:
-            scene = _read_scene(job, image, chip, table, notes)
+            with collect_warnings() as own_notes:
+                exposure, catalog = _read_chip(job, image, chip, table)
             yield (
                 chip,
-                measure_scene(
-                    scene,
+                measure_exposure(
+                    exposure,
+                    catalog,
                     job.settings,
                     weights=job.weights,
                     train=train,
                     threads=job.threads,
+                    notes=(*notes, *own_notes),
                 ),
             )
         except InputError as error:
@@ -157,36 +160,27 @@ def _measure_chips(
         image.release()
 
 
-def _read_scene(
-    job: Job, image: ImageFile, chip: ImageHdu, table: Table | None, notes: list[str]
-) -> Scene:
-    with collect_warnings() as own_notes:
-        frame = image.read_frame(chip)
-        psf = _read_psf(job, image, chip, frame)
-        catalog = (
-            None if table is None else _select_rows(job, table, image, chip, frame)
+def _read_chip(
+    job: Job, image: ImageFile, chip: ImageHdu, table: Table | None
+) -> tuple[Exposure, CatalogLike | None]:
+    """Return a chip with its PSF, and its part of the catalogue."""
+    exposure = image.read_exposure(chip)
+    exposure.saturation = read_saturation(image.read_header(chip))
+    if job.psf is not None:
+        exposure.psf = read_psf(
+            job.psf,
+            oversampling=job.psf_oversampling,
+            add_pixel=job.psf_lacks_pixel or None,
+            chip=image.number_chip(chip) if len(image.science) > 1 else None,
+            wcs=exposure.wcs,
         )
-    if job.pixel_axes:
-        frame = replace(frame, wcs=None)
-    saturation = read_saturation(image.read_header(chip))
-    return Scene(frame, psf, catalog, saturation, (*notes, *own_notes))
-
-
-def _read_psf(job: Job, image: ImageFile, chip: ImageHdu, frame: Frame) -> Any:
-    if job.psf is None:
-        return None
-    return read_psf(
-        job.psf,
-        oversampling=job.psf_oversampling,
-        add_pixel=job.psf_lacks_pixel or None,
-        chip=image.number_chip(chip) if len(image.science) > 1 else None,
-        wcs=frame.wcs,
-    )
+    catalog = None if table is None else _select_rows(job, table, image, chip, exposure)
+    return exposure.replace(wcs=None) if job.pixel_axes else exposure, catalog
 
 
 def _select_rows(
-    job: Job, table: Table, image: ImageFile, chip: ImageHdu, frame: Frame
-) -> Any:
+    job: Job, table: Table, image: ImageFile, chip: ImageHdu, exposure: Exposure
+) -> CatalogLike:
     """Return the part of a catalogue that belongs to a chip."""
     number = image.number_chip(chip)
     has_chips = CHIP_COLUMN in table.colnames and len(image.science) > 1
@@ -198,9 +192,9 @@ def _select_rows(
             f"of one {CHIP_COLUMN}, or name one table, as in '{job.catalog}[2]'"
         )
     is_shared = job.shared_catalog or (len(image.chips) > 1 and not has_chips)
-    if is_shared and frame.wcs is not None and has_sky_positions(table):
-        sources = as_sources(table, frame.shape, frame.wcs, on_sky=True)
-        ny, nx = frame.shape
+    if is_shared and exposure.wcs is not None and has_sky_positions(table):
+        sources = as_sources(table, exposure.shape, exposure.wcs, on_sky=True)
+        ny, nx = exposure.shape
         rows = (abs(sources.x - (nx - 1) / 2) < nx / 2) & (
             abs(sources.y - (ny - 1) / 2) < ny / 2
         )
@@ -215,7 +209,7 @@ def _select_rows(
     return (
         table
         if has_pixel_positions(table)
-        else as_sources(table, frame.shape, frame.wcs)
+        else as_sources(table, exposure.shape, exposure.wcs)
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from io import StringIO
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import QTable
@@ -19,17 +19,21 @@ from ...io.images.layout import HduKey
 from ...io.images.read import ImageFiles
 from ...io.results import read_entry, to_plain, write_result
 from ...lensing.mean import MeanShear, mean_shear
-from ..estimators import ESTIMATORS, check_estimator_options
+from ...validation import whole_number
 from ..measure import collect_warnings
-from ..settings import MAX_THREADS, Settings, check_count
+from ..settings import MAX_THREADS, Settings
 from .cluster import Failure, Runner
 from .folder import OutputFolder
 from .job import Job, learn_weights, run_job
 from .merge import merge_catalogs
 from .plan import PerImage, absolute, list_jobs, place_outputs
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 __all__ = ["RunSummary", "measure_files"]
 
+# More would scroll the heading off a terminal.
 _FAILURES_LISTED = 10
 
 
@@ -86,7 +90,7 @@ def measure_files(
     overwrite: bool = False,
     threads: int = 1,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: "str | Client | None" = None,
     progress: bool = True,
     **settings: Any,
 ) -> RunSummary:
@@ -134,9 +138,7 @@ def measure_files(
     progress : bool, optional
         Show a progress bar, if there are several images and stderr is a terminal.
     **settings
-        ``method``, ``beta``, ``n_max``, ``snr_min``, ``size_min``, ``noise``, ``gain``,
-        ``saturation``, ``psf_degree``, ``background_box`` and ``origin``, as for
-        `measure_image`.
+        The options of `measure_image` from ``method`` to ``origin``.
 
     Returns
     -------
@@ -147,10 +149,10 @@ def measure_files(
     InputError
         If no image can be measured. Otherwise a bad image only gives a warning.
     """
-    check_count("threads", threads, 1, MAX_THREADS)
+    whole_number("threads", threads, 1, MAX_THREADS)
     chosen = Settings(**settings)
     weights = _read_weights(shear_weights, chosen)
-    check_estimator_options(chosen, weights)
+    chosen.kind._checked_weights(weights, chosen.n_max)
     runner = Runner(workers, scheduler)
     template = Job(
         name="",
@@ -169,7 +171,7 @@ def measure_files(
     jobs = list_jobs(template, images, **noise, mask=mask, psf=psf, catalog=catalog)
     jobs, folder = place_outputs(jobs, output, format, plot)
     with runner:
-        if train or (chosen.method == "linear" and weights is None and len(jobs) > 1):
+        if train or (chosen.kind._needs_training and weights is None and len(jobs) > 1):
             weights = _train(jobs, folder, runner)
             jobs = [replace(job, weights=weights) for job in jobs]
         summary = _run(jobs, folder, runner, progress)
@@ -180,13 +182,15 @@ def measure_files(
     return summary
 
 
-def _read_weights(source: Any, settings: Settings) -> np.ndarray | None:
+def _read_weights(
+    source: PathLike | np.ndarray | None, settings: Settings
+) -> np.ndarray | None:
     if not isinstance(source, str | os.PathLike):
         return None if source is None else np.array(source, dtype=float)
     estimator = read_entry(source, "estimator")
     if isinstance(estimator, list):
         estimator = next((item for item in estimator if item is not None), None)
-    if not isinstance(estimator, ESTIMATORS[settings.method]):
+    if not isinstance(estimator, settings.kind):
         raise InputError(
             f"the estimator in {source} is not of the {settings.method} method; check "
             "--method"
@@ -223,7 +227,7 @@ def _run(
     tables = {name: table for name, table in results.items() if name not in failures}
     if not tables:
         raise _explain_total_failure(failures)
-    table: Any
+    table: QTable
     if folder:
         table, path = merge_catalogs(tables, to_plain(failures)), folder.merged
     else:

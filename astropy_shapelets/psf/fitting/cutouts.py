@@ -8,7 +8,8 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
-from ...imaging.exposure import as_frame
+from ...imaging.exposure import Exposure
+from ...imaging.statistics import robust_sigma
 from ..field import PSFField
 from ..polynomial import bounds_around
 from ..stars.stamps import Shapes, Stamps, border_level, measure_shapes
@@ -90,7 +91,7 @@ def _read_stack(stamps: Any, error: Any, mask: Any) -> Stamps:
     stack = Stamps(*np.zeros((2, count, *shape)))
     errors, masks = _one_each(error, count, "error"), _one_each(mask, count, "mask")
     for i in range(count):
-        data, sigma, bad = as_frame(stamps[i], errors[i], masks[i]).read()
+        data, sigma, bad = Exposure(stamps[i], error=errors[i], mask=masks[i]).read()
         stack.data[i] = data
         stack.weight[i] = ~bad if sigma is None else ~bad / np.square(sigma)
     return stack
@@ -123,5 +124,5 @@ def _first_guesses(stack: Stamps, sky: bool, has_error: bool) -> Shapes:
 def _noise_from_differences(data: np.ndarray, good: np.ndarray) -> float:
     """Estimate the noise from the flattest quarter of the pairs of adjacent pixels."""
     steps = np.abs(np.diff(data))[good[..., 1:] & good[..., :-1]]
-    noise = np.quantile(steps, 0.25) / 0.4506 if len(steps) else 0.0
+    noise = robust_sigma(steps, 0.25) / np.sqrt(2) if len(steps) else 0.0
     return float(max(noise, 1e-9 * np.abs(data).max()) or 1.0)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...imaging.statistics import robust_sigma
 from ..stars.stamps import Stamps
 from .equations import Equations
 
@@ -89,7 +90,7 @@ def _typical_size(values: np.ndarray, where: np.ndarray) -> float:
     values, where = values[some], where[some]
     if not where.any():
         return np.inf
-    return float(np.quantile(np.abs(values[where]), 0.25) / 0.3186)
+    return robust_sigma(values[where], 0.25)
 
 
 def measure_scatter(

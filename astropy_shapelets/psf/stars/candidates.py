@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...imaging.exposure import Frame
+from ...imaging.exposure import Exposure
 from ...imaging.sources import Sources
+from ...imaging.statistics import robust_sigma
 from .stamps import (
     Shapes,
     Stamps,
@@ -42,27 +43,27 @@ class Candidates(NamedTuple):
     lost: np.ndarray
 
 
-def measure_candidates(frame: Frame, sources: Sources) -> Candidates | None:
+def measure_candidates(exposure: Exposure, sources: Sources) -> Candidates | None:
     """Measure the brighter sources, or return `None` if there are none."""
     position = np.stack([sources.x, sources.y], axis=1)
-    inside = (position >= -0.5) & (position < np.array(frame.shape[::-1]) - 0.5)
+    inside = (position >= -0.5) & (position < np.array(exposure.shape[::-1]) - 0.5)
     rows = np.flatnonzero(inside.all(axis=1))
     rows = rows[np.lexsort(position[rows].T)]
     rows = rows[:: len(rows) // MAX_READ + 1]
     if not len(rows):
         return None
     pixel = _nearest_pixel(position[rows])
-    stamps = read_stamps(frame, pixel, _HALF_WIDTHS[0])
+    stamps = read_stamps(exposure, pixel, _HALF_WIDTHS[0])
     quick = _quick_snr(stamps, position[rows] - pixel + _HALF_WIDTHS[0])
     order = np.argsort(-quick, kind="stable")
-    level, noise = _measure_sky(frame, pixel[order[-_SKY_SAMPLES:]], quick.max())
+    level, noise = _measure_sky(exposure, pixel[order[-_SKY_SAMPLES:]], quick.max())
     order = order[:MAX_MEASURED]
     order = order[quick[order] > _MIN_SNR * noise]
     if not len(order):
         return None
 
     rows, stamps = rows[order], stamps.take(order)
-    shapes = _measure_on_ample_stamps(frame, stamps, position[rows], level)
+    shapes = _measure_on_ample_stamps(exposure, stamps, position[rows], level)
     shapes = shapes._replace(snr=shapes.snr / noise)
     moved = np.hypot(*(shapes.center - position[rows]).T)
     lost = (moved > np.fmax(2, shapes.radius)) | _repeats(shapes.center, moved)
@@ -86,13 +87,15 @@ def _quick_snr(stamps: Stamps, center: np.ndarray) -> np.ndarray:
     return (along_y[:, None] @ pulls @ along_x[..., None]).ravel() / np.sqrt(4 * pi)
 
 
-def _measure_sky(frame: Frame, pixel: np.ndarray, signal: float) -> tuple[float, float]:
+def _measure_sky(
+    exposure: Exposure, pixel: np.ndarray, signal: float
+) -> tuple[float, float]:
     """Return the sky's level, and its noise over what the weights imply.
 
     The noise is that of blocks of pixels, which takes in most of any correlation. An
     error that the caller gave is trusted if it is the larger.
     """
-    stamps = read_stamps(frame, pixel, _SKY_HALF)
+    stamps = read_stamps(exposure, pixel, _SKY_HALF)
     count, side = len(pixel), (2 * _SKY_HALF + 1) // _SKY_BLOCK
     data, weight = (
         plane.reshape(count, side, _SKY_BLOCK, side, _SKY_BLOCK) for plane in stamps
@@ -100,25 +103,25 @@ def _measure_sky(frame: Frame, pixel: np.ndarray, signal: float) -> tuple[float,
     good = weight.min(axis=(2, 4)) > 0
     good[:, 4:-4, 4:-4] = False
     means, good = data.mean(axis=(2, 4)).reshape(count, -1), good.reshape(count, -1)
-    least = 1.0 if frame.noise is not None else max(1e-7 * signal, 1e-300)
+    least = 1.0 if exposure.noise is not None else max(1e-7 * signal, 1e-300)
     if not good.any():
         return 0.0, least
     levels = masked_median(means, good)
     root = np.sqrt(weight.sum(axis=(2, 4))).reshape(count, -1)
     pulls = ((means - levels[:, None]) * root)[good]
-    noise = np.median(np.abs(pulls)) / 0.6745
-    return float(np.median(levels[good.any(axis=1)])), max(float(noise), least)
+    noise = robust_sigma(pulls)
+    return float(np.median(levels[good.any(axis=1)])), max(noise, least)
 
 
 def _measure_on_ample_stamps(
-    frame: Frame, stamps: Stamps, position: np.ndarray, level: float
+    exposure: Exposure, stamps: Stamps, position: np.ndarray, level: float
 ) -> Shapes:
     """Measure every source, and again on larger stamps those that need it."""
     pixel, rows = _nearest_pixel(position), np.arange(len(position))
     shapes, sky = None, np.array(level)
     for half in _HALF_WIDTHS:
         if shapes is not None:
-            stamps = read_stamps(frame, pixel[rows], half)
+            stamps = read_stamps(exposure, pixel[rows], half)
             sky = border_level(stamps)[:, None, None]
         corner = pixel[rows] - half
         clean = Stamps(stamps.data - sky * (stamps.weight > 0), stamps.weight)

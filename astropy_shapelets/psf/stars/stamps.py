@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...imaging.exposure import Frame
+from ...imaging.exposure import Exposure
 
 # A narrower weight would make the moments depend on where a star falls in its pixel.
 _MIN_WEIGHT_SIGMA = 1.3
@@ -48,30 +48,30 @@ class Shapes(NamedTuple):
     missing: np.ndarray
 
 
-def read_stamps(frame: Frame, pixel: np.ndarray, half: int) -> Stamps:
+def read_stamps(exposure: Exposure, pixel: np.ndarray, half: int) -> Stamps:
     """Cut squares around integer ``pixel[star, (x, y)]``; off the image is bad.
 
     Without an error, the weights are 1.
     """
     size = 2 * half + 1
     stack = np.empty((2, len(pixel), size, size))
-    cell = pixel[:, 1] // _CELL * (frame.shape[1] + 1) + pixel[:, 0] // _CELL
+    cell = pixel[:, 1] // _CELL * (exposure.shape[1] + 1) + pixel[:, 0] // _CELL
     order = np.argsort(cell, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
         together = len(rows) * (size**2 + _PIXELS_PER_READ) > (_CELL + size) ** 2
         for group in [rows] if together else rows[:, None]:
             low, high = pixel[group].min(axis=0), pixel[group].max(axis=0)
-            planes = _read_padded(frame, *(low - half), *(high + half + 1))
+            planes = _read_padded(exposure, *(low - half), *(high + half + 1))
             for i, (x, y) in zip(group, (pixel[group] - low).tolist(), strict=True):
                 stack[:, i] = planes[:, y : y + size, x : x + size]
     return Stamps(*stack)
 
 
-def _read_padded(frame: Frame, x0: int, y0: int, x1: int, y1: int) -> np.ndarray:
+def _read_padded(exposure: Exposure, x0: int, y0: int, x1: int, y1: int) -> np.ndarray:
     """Return the data and the weights of a box that may overhang the image."""
-    ny, nx = frame.shape
+    ny, nx = exposure.shape
     region = slice(max(y0, 0), min(y1, ny)), slice(max(x0, 0), min(x1, nx))
-    data, error, bad = frame.read(region)
+    data, error, bad = exposure.read(region)
     planes = np.zeros((2, y1 - y0, x1 - x0))
     inside = planes[:, max(-y0, 0) : ny - y0, max(-x0, 0) : nx - x0]
     inside[0], inside[1] = data, ~bad if error is None else ~bad / np.square(error)

@@ -15,6 +15,7 @@ from ...models.kernel.transfer import Transfer
 # In units of 1 / beta beyond the turning point of the highest order used: where the
 # basis has fallen to 1e-3 of its peak, and to 1e-5.
 _FAINT, _DEAD = 1.6, 2.9
+# In the same units, the width over which the filter is taken to zero.
 _TAPER = 0.6
 # Deconvolution multiplies the noise of the sixth order by this much more than that of
 # the zeroth at the beta that minimises the shear variance, for Moffat, Kolmogorov and
@@ -22,6 +23,7 @@ _TAPER = 0.6
 _BEST_AMPLIFICATION, _MAX_AMPLIFICATION = 4.3, 200.0
 # In units of the FWHM; just above the sigma of a Gaussian PSF.
 _LEAST_BETA = 0.48
+#: The filter is 25 betas wide, so beyond this it would outgrow a tile.
 MAX_BETA = 40.0
 
 

@@ -21,6 +21,7 @@ from .band import Band, fourier_basis
 # The rms error allowed in a varying filter, relative to the filter. It averages to
 # zero over the tile, and locally equals about half as much PSF ellipticity.
 _TOLERANCE = 3e-4
+# The grids on which a varying PSF is sampled; the finer serves if the first fails.
 _NODES_PER_SIDE = (5, 9)
 
 

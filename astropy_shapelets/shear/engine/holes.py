@@ -10,6 +10,7 @@ from ...imaging.pixels import grow, nearest, smoothstep, stamps
 from .band import Band
 from .noise.coefficients import CoefficientNoise
 
+# A hole is filled from the 7 x 7 pixels around it; farther ones add nothing.
 _HALF = 3
 _DY, _DX = (axis.ravel() for axis in np.mgrid[-_HALF : _HALF + 1, -_HALF : _HALF + 1])
 _CENTRE = len(_DX) // 2
@@ -18,7 +19,9 @@ _CENTRE = len(_DX) // 2
 _MOST_BAD, _MOST_BAD_WELL_SAMPLED, _WELL_SAMPLED_FWHM = 10, 15, 3.0
 # Interpolation takes sources to stand this far above the noise, in variance.
 _SIGNAL_TO_NOISE = 300.0
+# In betas. Light fades over this distance, too gently for the filter to ring.
 _FADE = 1.25
+# The kernels are tabulated at this many places within a pixel, along each axis.
 _PHASES = 4
 
 
@@ -101,7 +104,6 @@ class Holes:
         self,
         x: np.ndarray,
         y: np.ndarray,
-        near: list[np.ndarray],
         noise: CoefficientNoise,
     ) -> np.ndarray:
         """Return what filling adds to the covariance of the coefficients at each peak.
@@ -119,7 +121,7 @@ class Holes:
         lags = np.pad(noise.acf, [(side, side)] * 2)
         lag_y, lag_x = (n // 2 for n in lags.shape)
         out = np.empty((len(x), plain.shape[-1], plain.shape[-1]))
-        for peak, holes in enumerate(near):
+        for peak, holes in enumerate(self.near_small(x, y)):
             ix, iy = nearest(x[peak]), nearest(y[peak])
             column, row = self._ix[holes] - ix + half, self._iy[holes] - iy + half
             touched = (row[:, None] + _DY) * side + column[:, None] + _DX

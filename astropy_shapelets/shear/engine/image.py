@@ -3,19 +3,28 @@
 from collections.abc import Callable
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ...imaging.exposure import Frame
+from ..._typing import WCSLike
+from ...imaging.exposure import Exposure
 from ...imaging.sources import Sources
+from ...imaging.tiles import Tile, map_in_threads, split_into_tiles
 from ...imaging.wcs import sky_jacobian
 from ..axes import split_jacobian, stretch_shear, to_sky_axes
 from ..flags import ShearFlag
+from .filtering import FilteredTile, filter_tile
 from .noise.image import ImageNoise
+from .peaks import find_peaks
+from .projection import variables_at_peaks
+from .response import Variables
 from .rows import Rows, find_owners, merge_tiles, sum_by_source
-from .scan import Setup, TileScan
-from .tiles import Tile, layout, map_tiles
+from .setup import Setup
+
+#: An estimator's part: the size, ``e[component, peak]`` and ``r[component, g, peak]``.
+Estimate = Callable[[Variables], tuple[np.ndarray, np.ndarray, np.ndarray]]
+_Sums = TypeVar("_Sums")
 
 # A smaller distortion is left to the first-order correction, whose error is its square.
 _SLIGHT_DISTORTION = 2e-3
@@ -32,26 +41,25 @@ class MeasuredImage(NamedTuple):
 
 def measure_peaks(
     setup: Setup,
-    frame: Frame,
+    exposure: Exposure,
     noise: ImageNoise,
-    weights: np.ndarray,
+    estimate: Estimate,
     sources: Sources | None,
-    wcs: Any,
     threads: int,
 ) -> MeasuredImage:
     """Measure every peak, and sum them by source if there is a catalogue."""
-    tiles = layout(frame.shape, setup.margin)
+    tiles, wcs = split_into_tiles(exposure.shape, margin=setup.margin), exposure.wcs
     x, y = (np.empty(0), np.empty(0)) if sources is None else (sources.x, sources.y)
     flags = np.full(len(x), ShearFlag.BAD_POSITION, np.int32)
     stretches = _stretches(wcs, tiles)
 
     def work(tile: Tile) -> tuple[Rows, float]:
-        scan = TileScan(setup, frame, noise, tile, stretches[tile])
+        filtered = filter_tile(setup, exposure, noise, tile, stretches[tile])
         inside = tile.holds(x, y)
-        flags[inside] = scan.flags(x[inside], y[inside])
-        return _peak_rows(scan, weights), scan.inverse_gain
+        flags[inside] = filtered.flags(x[inside], y[inside])
+        return _peak_rows(filtered, estimate), filtered.inverse_gain
 
-    parts, inverse_gains = zip(*map_tiles(work, tiles, threads), strict=True)
+    parts, inverse_gains = zip(*map_in_threads(work, tiles, threads), strict=True)
     parts = [
         _on_sky(part, wcs, stretches[tile])
         for part, tile in zip(parts, tiles, strict=True)
@@ -74,44 +82,44 @@ def measure_peaks(
 
 def sum_moments(
     setup: Setup,
-    frame: Frame,
+    exposure: Exposure,
     noise: ImageNoise,
     sources: Sources | None,
-    summarise: Callable[[Any, np.ndarray], Any],
+    summarise: Callable[[Variables, np.ndarray], _Sums],
     threads: int,
-) -> list[Any]:
+) -> list[_Sums]:
     """Return the training sums of each tile that has peaks in the catalogue."""
-    image = Tile(0, frame.shape[1], 0, frame.shape[0])
 
-    def work(tile: Tile) -> Any:
-        scan = TileScan(setup, frame, noise, tile, np.eye(2))
-        x, y = scan.peaks.x, scan.peaks.y
+    def work(tile: Tile) -> _Sums | None:
+        filtered = filter_tile(setup, exposure, noise, tile, np.eye(2))
+        peaks = find_peaks(filtered)
+        x, y = peaks.x, peaks.y
         wanted = tile.holds(x, y)
         if sources is not None:
-            usable = image.holds(sources.x, sources.y)
+            usable = filtered.image.holds(sources.x, sources.y)
             wanted &= find_owners(x, y, sources, usable, setup.band.beta) >= 0
-        sums = [summarise(features, wanted[rows]) for rows, features in scan.features()]
+        batches = variables_at_peaks(filtered, peaks)
+        sums = [summarise(variables, wanted[rows]) for rows, variables in batches]
         return reduce(add, sums) if sums else None
 
-    parts = map_tiles(work, layout(frame.shape, setup.margin), threads)
+    parts = map_in_threads(
+        work, split_into_tiles(exposure.shape, margin=setup.margin), threads
+    )
     return [part for part in parts if part is not None]
 
 
-def _peak_rows(scan: TileScan, weights: np.ndarray) -> Rows:
-    x, y, snr, flags = scan.peaks
-    size, e, r = np.zeros(len(x)), np.zeros((len(x), 2)), np.zeros((len(x), 2, 2))
-    for rows, features in scan.features():
-        terms = features.combined(weights)
-        size[rows], e[rows], r[rows] = (
-            features.size,
-            terms.e.T,
-            np.moveaxis(terms.r, -1, 0),
-        )
-        flags[rows[~terms.e.any(0) & ~terms.r.any((0, 1))]] |= ShearFlag.NO_WEIGHT
-    return Rows(x, y, snr, size, e, r, flags, np.ones(len(x), int))
+def _peak_rows(filtered: FilteredTile, estimate: Estimate) -> Rows:
+    peaks = find_peaks(filtered)
+    count, flags = len(peaks.x), peaks.flags.copy()
+    size, e, r = np.zeros(count), np.zeros((count, 2)), np.zeros((count, 2, 2))
+    for rows, variables in variables_at_peaks(filtered, peaks):
+        size[rows], own_e, own_r = estimate(variables)
+        e[rows], r[rows] = own_e.T, np.moveaxis(own_r, -1, 0)
+        flags[rows[~own_e.any(0) & ~own_r.any((0, 1))]] |= ShearFlag.NO_WEIGHT
+    return Rows(peaks.x, peaks.y, peaks.snr, size, e, r, flags, np.ones(count, int))
 
 
-def _stretches(wcs: Any, tiles: list[Tile]) -> dict[Tile, np.ndarray]:
+def _stretches(wcs: WCSLike | None, tiles: list[Tile]) -> dict[Tile, np.ndarray]:
     """Return the map from each tile's pixels to a frame without distortion."""
     stretch = np.tile(np.eye(2), (len(tiles), 1, 1))
     if wcs is not None:
@@ -123,7 +131,7 @@ def _stretches(wcs: Any, tiles: list[Tile]) -> dict[Tile, np.ndarray]:
     return dict(zip(tiles, stretch, strict=True))
 
 
-def _on_sky(peaks: Rows, wcs: Any, stretch: np.ndarray) -> Rows:
+def _on_sky(peaks: Rows, wcs: WCSLike | None, stretch: np.ndarray) -> Rows:
     if wcs is None:
         return peaks
     jacobian = sky_jacobian(wcs, peaks.x, peaks.y) @ np.linalg.inv(stretch)

@@ -1,23 +1,42 @@
-"""Every peak of ``f_00``, and the coefficients there."""
+"""The second step: find every peak of ``f_00`` in a filtered tile."""
 
 from math import pi, sqrt
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...core.basis import basis_1d
-from ...core.indexing import n_coefficients, to_vector
-from ...imaging.pixels import nearest, smooth, stamps
-from .deconvolution import Deconvolution
+from ...imaging.pixels import nearest, smooth
+from .filtering import FilteredTile
+from .projection import Projection, measure_at, project
 
+#: Peaks are sought this far past a tile's edge, and matched with the next tile's.
+OVERLAP = 0.5
+# A peak can stand this much higher than the pixel from which it is found.
+_PEAK_OVER_PIXEL = 1.1
+# Newton's method takes three or four steps; a peak that needs more is all but flat.
 _MAX_STEPS = 12
-# Newton's method converges quadratically, so the error after so short a step is 1e-6.
+# It converges quadratically, so the error after so short a step is 1e-6.
 _LAST_STEP = 2e-3
+# Searches that end this close, ten times the last step, have found one peak.
 _SAME_PEAK = 0.02
 
 
-def find_candidates(
-    filtered: np.ndarray, deconvolution: Deconvolution, threshold: float
+def find_peaks(filtered: FilteredTile) -> Projection:
+    """Return the tile's peaks that stand above the S/N floor."""
+    floor, tile, level = filtered.setup.snr_min, filtered.tile, filtered.level
+    least = filtered.terms.height_variance.min() * level.least * filtered.noise.variance
+    x, y, height = _find_candidates(filtered, floor * sqrt(least) / _PEAK_OVER_PIXEL)
+    keep = tile.depth(x, y) > -2 - OVERLAP
+    if isinstance(level.sky, np.ndarray):
+        keep &= height * _PEAK_OVER_PIXEL > 0.9 * floor * filtered.noise_at(x, y)[1]
+    x, y = _refine(filtered, x[keep], y[keep])
+    keep = (tile.depth(x, y) > -OVERLAP) & (filtered.image.depth(x, y) > 0)
+    peaks = measure_at(filtered, x[keep], y[keep])
+    return peaks.take(peaks.snr > floor)
+
+
+def _find_candidates(
+    filtered: FilteredTile, threshold: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return rough ``x``, ``y`` and ``f_00`` of the peaks above ``threshold``.
 
@@ -25,9 +44,9 @@ def find_candidates(
     Comparing a pixel with its neighbours would miss shallow peaks on the flank of
     another source, and blends would then be biased.
     """
-    band = deconvolution.band
+    band = filtered.setup.band
     to_coefficient = 2 * sqrt(pi) * band.beta
-    height = smooth(filtered, band.gamma)
+    height = smooth(filtered.values, band.gamma)
     width, flat = height.shape[1], height.ravel()
     border = 2 * width + 2
     pixel = np.flatnonzero(flat[border:-border] > float(threshold / to_coefficient))
@@ -50,7 +69,8 @@ def find_candidates(
     close = close[np.argsort(length[close])]
     y, x = np.divmod(pixel[close] + border, width) + step[::-1, close]
     first = np.unique(nearest(y) * width + nearest(x), return_index=True)[1]
-    return x[first], y[first], centre[close][first] * to_coefficient
+    x0, y0 = filtered.origin
+    return x[first] + x0, y[first] + y0, centre[close][first] * to_coefficient
 
 
 def _newton_step(
@@ -62,23 +82,23 @@ def _newton_step(
     return np.array([yy * gx - xy * gy, xx * gy - xy * gx]) / determinant
 
 
-def refine(
-    filtered: np.ndarray, deconvolution: Deconvolution, x: np.ndarray, y: np.ndarray
+def _refine(
+    filtered: FilteredTile, x: np.ndarray, y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move candidates to where ``f_10 = f_01 = 0``, and return each peak once."""
-    band = deconvolution.band
-    to_pixels = sqrt(2) * band.beta * np.linalg.inv(deconvolution.stretch)
+    band, stretch = filtered.setup.band, filtered.terms.deconvolution.stretch
+    to_pixels = sqrt(2) * band.beta * np.linalg.inv(stretch)
     position = np.array([x, y])
-    limit = np.array(filtered.shape[::-1])[:, None] - 2 - band.stamp_half
+    limit = np.array(filtered.values.shape[::-1])[:, None] - 2 - band.stamp_half
     done = np.zeros(len(x), bool)
     active = np.arange(len(x))
     for _ in range(_MAX_STEPS):
-        here = position[:, active]
+        here = position[:, active] - filtered.origin[:, None]
         active = active[((here > band.stamp_half + 1) & (here < limit)).all(0)]
         if not len(active):
             break
         f00, f10, f01, f20, f11, f02 = project(
-            filtered, deconvolution, position[0, active], position[1, active], 2
+            filtered, position[0, active], position[1, active], 2
         ).T
         step = to_pixels @ _newton_step(
             f00 - sqrt(2) * f20, -f11, f00 - sqrt(2) * f02, f10, f01
@@ -90,23 +110,3 @@ def refine(
     x, y = position[:, done]
     repeated = KDTree(np.c_[x, y]).query_pairs(_SAME_PEAK, output_type="ndarray")[:, 1]
     return np.delete(x, repeated), np.delete(y, repeated)
-
-
-def project(
-    filtered: np.ndarray,
-    deconvolution: Deconvolution,
-    x: np.ndarray,
-    y: np.ndarray,
-    order: int,
-) -> np.ndarray:
-    """Return the deconvolved coefficients about each position, one vector a row."""
-    band = deconvolution.band
-    position = np.array([x, y])
-    pixel = nearest(position)
-    span = np.arange(-band.stamp_half, band.stamp_half + 1, dtype=filtered.dtype)
-    offsets = (pixel - position).astype(filtered.dtype)[:, :, None] + span
-    along_x, along_y = np.moveaxis(basis_1d(offsets, order, band.gamma), 0, 2)
-    rows = along_y @ stamps(filtered, pixel[0], pixel[1], band.stamp_half)
-    square = along_x @ rows.transpose(0, 2, 1)
-    size = n_coefficients(order)
-    return to_vector(square) @ deconvolution.conversion[:size, :size].T

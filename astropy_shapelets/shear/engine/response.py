@@ -1,8 +1,6 @@
-"""How the coefficients at a peak respond to shear and to noise, as the peak moves.
+"""How the coefficients at a peak respond to shear and to noise, as the peak moves."""
 
-Three operators come out, in this order: the responses to g1 and to g2, each with its
-noise bias removed, and the correction that makes the noise isotropic.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +10,38 @@ from ...core.polar import polar_indices, polar_matrix
 from ...core.transforms import rotate
 from .band import Band
 from .jet import Jet
+
+#: The operators, along their axis: the responses to g1 and to g2, each with its noise
+#: bias removed, and the correction that makes the noise isotropic.
+SHEARS, ISOTROPY = slice(0, 2), 2
+# The rows: the variables, then the slopes f_10 and f_01, which are zero at a peak.
+_VARIABLES, _SLOPES = slice(None, -2), slice(-2, None)
+
+
+class Variables(NamedTuple):
+    """The polar coefficients ``f_nm`` at a batch of peaks, with their operators.
+
+    ``modes`` is indexed ``[mode, real or imaginary]``. It holds the spin-2 ``f_22,
+    f_42, ...`` and then, above order 2, the spin-1 ``f_31``. ``height_sigma`` is the
+    sky's noise in ``f_00``, and ``mode_noise`` each mode's variance over that of
+    ``f_00``, averaged over its two parts.
+    """
+
+    f00: Jet
+    f20: Jet
+    modes: Jet
+    height_sigma: np.ndarray
+    mode_noise: np.ndarray
+
+    @property
+    def has_lopsidedness(self) -> bool:
+        """Whether the last of the modes is ``f_31``."""
+        return len(self.mode_noise) > 1
+
+    @property
+    def spin_two(self) -> slice:
+        """The place of the spin-2 modes."""
+        return slice(None, -1 if self.has_lopsidedness else None)
 
 
 def quarter_turns(n_max: int) -> np.ndarray:
@@ -23,10 +53,8 @@ def quarter_turns(n_max: int) -> np.ndarray:
 class Response:
     """The linear algebra shared by all peaks.
 
-    The variables are the polar coefficients ``(0, 0)`` and ``(2, 0)``, then the real
-    and imaginary parts of ``(2, 2), (4, 2) ... (n_max, 2)`` and, if ``n_max > 2``,
-    of ``(3, 1)``. `rows` extracts those and then ``f_10`` and ``f_01``, which are
-    zero at a peak.
+    `rows` extracts the `Variables` from the coefficients, in that class's order, and
+    then the two slopes.
     """
 
     def __init__(self, band: Band) -> None:
@@ -46,6 +74,7 @@ class Response:
                 np.eye(len(n))[1:3],
             ]
         )
+        self.variable_rows = self.rows[_VARIABLES]
         self.shear = np.array([s.toarray() for s in shear_matrices(order)])
         self.turns = quarter_turns(order)
         gradient = np.array([d.toarray() for d in gradient_matrices(order, band.beta)])
@@ -76,34 +105,40 @@ class Response:
         anisotropy = (turned[0] - sum(turned) / 4)[..., None, :, :]
         return np.concatenate([self.shear_terms(covariance), anisotropy], axis=-3)
 
-    def variables(self, coefficients: np.ndarray, noise_terms: np.ndarray) -> Jet:
+    def variables(
+        self, coefficients: np.ndarray, noise_terms: np.ndarray, sigma: np.ndarray
+    ) -> Variables:
         """Return the variables at each peak, with the three operators.
 
         By Stein's identity, Gaussian noise of covariance ``X`` changes the mean of a
         function by half the trace of ``X`` times its Hessian, which is taken with the
-        peak free to move.
+        peak free to move. ``sigma`` is the sky's noise, as ``[variable, peak]``.
         """
         count, size = len(coefficients), len(self.rows)
         readout = (coefficients @ self._readout).reshape(count, 9, size)
-        sheared, moved = readout[:, 1:3], readout[:, 3:5]
-        curved = readout[:, 5:].reshape(count, 1, 4, size)
+        # The rows as they are, under each shear, and moved along one axis and two.
+        plain, sheared, moved, curved = np.split(readout, [1, 3, 5], axis=1)
         # A change `eps` in (f_10, f_01) moves the peak by `eps @ motion`.
-        motion = -np.linalg.inv(moved[:, :, -2:])
-        drag = motion @ moved[:, :, :-2]
+        motion = -np.linalg.inv(moved[:, :, _SLOPES])
+        drag = motion @ moved[:, :, _VARIABLES]
 
         def follow(change: np.ndarray) -> np.ndarray:
             """Carry changes of `rows`, on the last axis, to the displaced peak."""
             flat = change.reshape(count, -1, size)
-            out = flat[:, :, :-2] + flat[:, :, -2:] @ drag
+            out = flat[:, :, _VARIABLES] + flat[:, :, _SLOPES] @ drag
             return out.reshape(*change.shape[:-1], size - 2)
 
         own = noise_terms[:, :, :size]
-        cross = noise_terms[:, :, size:, -2:].reshape(count, 3, 2, size, 2)
+        cross = noise_terms[:, :, size:, _SLOPES].reshape(count, 3, 2, size, 2)
         wander = (
-            motion.transpose(0, 2, 1)[:, None] @ own[:, :, -2:, -2:] @ motion[:, None]
+            motion.transpose(0, 2, 1)[:, None]
+            @ own[..., _SLOPES, _SLOPES]
+            @ motion[:, None]
         )
         mean = np.einsum("poaig,pga->poi", cross, motion)
-        mean += (wander.reshape(count, 3, 4) @ curved[:, 0]) / 2
-        mean[:, :2] -= sheared
+        mean += (wander.reshape(count, 3, 4) @ curved) / 2
+        mean[:, SHEARS] -= sheared
         covariance = follow(follow(own).transpose(0, 1, 3, 2))
-        return Jet.variables(readout[:, 0, :-2], -follow(mean), -covariance)
+        jet = Jet.variables(plain[:, 0, _VARIABLES], -follow(mean), -covariance)
+        noise = np.square(sigma[2:] / sigma[0]).reshape(-1, 2, count).mean(1)
+        return Variables(jet[0], jet[1], jet[2:].reshape(-1, 2), sigma[0], noise)

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from ...imaging.pixels import nearest
 from ...imaging.sources import Sources
 from ..flags import ShearFlag
-from .scan import OVERLAP
+from .peaks import OVERLAP
 
 # A peak belongs to a segment this many pixels away, or to a listed position this many
 # betas away.

@@ -19,7 +19,7 @@ from astropy_shapelets import (
     read_psf,
 )
 from astropy_shapelets.io.asdf.psfs import savable_psf
-from astropy_shapelets.models.kernel.transfer import as_transfer
+from astropy_shapelets.models.kernel.adapter import as_kernel
 
 
 def gridded(image):
@@ -112,7 +112,7 @@ def test_psfs_read_from_survey_files(round_trip, data_dir, name):
     k = np.linspace(-2, 2, 9)
     x, y = np.array([[100.0, 700.0], [300.0, 50.0]])
     loaded = round_trip(savable_psf(psf))
-    assert_array_equal(*(as_transfer(p).at(k, k, x, y) for p in (loaded, psf)))
+    assert_array_equal(*(as_kernel(p).transfer().at(k, k, x, y) for p in (loaded, psf)))
 
 
 def test_photutils_models_come_back_whole(round_trip, field):

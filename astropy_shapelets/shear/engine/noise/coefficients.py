@@ -8,7 +8,7 @@ import numpy as np
 from ....core.indexing import n_coefficients
 from ....core.operators import shear_matrices
 from ..deconvolution import Deconvolution
-from ..response import Response, quarter_turns
+from ..response import ISOTROPY, SHEARS, Response, quarter_turns
 
 
 def power_spectrum(acf: np.ndarray, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
@@ -34,8 +34,9 @@ class CoefficientNoise:
 
     Attributes
     ----------
-    variances, terms : `~numpy.ndarray`
-        At each node: the variance of each variable, and the noise terms.
+    variances, height_variance, terms : `~numpy.ndarray`
+        At each node: the variance of each variable, that of ``f_00`` alone, and the
+        noise terms.
     """
 
     def __init__(
@@ -57,8 +58,9 @@ class CoefficientNoise:
             (used,) = np.nonzero(part.any(1))
             block = (part[used] * weights[:, None]) @ part[used].T
             covariance[:, used[:, None], used] = block
-        rows = response.rows[:-2]
+        rows = response.variable_rows
         self.variances = ((rows @ covariance) * rows).sum(-1)
+        self.height_variance = covariance[:, 0, 0]
         self.terms = response.noise_terms(covariance)
 
     def kernels(self, offsets: np.ndarray, power: float) -> np.ndarray:
@@ -86,7 +88,7 @@ class CoefficientNoise:
         size = n_coefficients(band.order)
         own = covariance[:size]
         terms = np.empty((size, *self.terms.shape[1:]))
-        terms[:, :2] = response.shear_terms(own)
+        terms[:, SHEARS] = response.shear_terms(own)
         reduced = response.reduce(covariance)
         for component, shear in enumerate(shear_matrices(band.order + 2)):
             terms[:, component] -= np.tensordot(shear.toarray().T[:size], reduced, 1)
@@ -96,5 +98,5 @@ class CoefficientNoise:
                 quarter_turns(band.order), response.turns, strict=True
             )
         )
-        terms[:, 2] = response.reduce(own - turned / 4)
+        terms[:, ISOTROPY] = response.reduce(own - turned / 4)
         return terms

@@ -1,23 +1,27 @@
 """Settle the noise of a whole image, from its error and from its sky."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from ....errors import InputError, ShapeletsWarning
-from ....imaging.exposure import Frame
+from ....errors import InputError, warn
+from ....imaging.exposure import Exposure
 from ....imaging.pixels import grow
-from ..tiles import Tile, layout, map_tiles
+from ....imaging.statistics import sky_level_and_sigma
+from ....imaging.tiles import Tile, map_in_threads, split_into_tiles
 from .level import NoiseLevel
-from .spectrum import MIN_BLANK_PIXELS, SkyModel, SkyNoise, lower_sigma
+from .spectrum import MIN_BLANK_PIXELS, SkyModel, SkyNoise
 
 _WHITE = np.ones((1, 1))
+# An error this far from the sky's would, if trusted, bias the shear by about 2%.
 _RMS_TOLERANCE = 0.05
+# A sky with less than this share of the error's variance is a simulation without noise.
 _NOISELESS = 1e-3
 # If less of blank sky's variance is noise, the rest being light, none is measurable.
 _LEAST_NOISE_SHARE = 0.2
+# So uncertain a noise power leaves 2% of doubt in the shear.
 _MAX_UNCERTAINTY = 0.1
+# Noise, even in whole counts, never leaves 7 x 7 pixels all at zero.
 _EMPTY_RADIUS = 3
 
 
@@ -45,23 +49,19 @@ class ImageNoise(NamedTuple):
         }
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, ShapeletsWarning, stacklevel=2)
-
-
 def settle_noise(
-    frame: Frame, noise: str | np.ndarray, model: SkyModel, threads: int
+    exposure: Exposure, noise: str | np.ndarray, model: SkyModel, threads: int
 ) -> ImageNoise:
     """Combine the image's error with the estimator's ``noise`` setting."""
-    scale = _typical_sigma(frame)
+    scale = _typical_sigma(exposure)
     given = _WHITE if isinstance(noise, str) else noise
     automatic = isinstance(noise, str) and noise == "auto"
-    has_error = frame.noise is not None
+    has_error = exposure.noise is not None
     if has_error and not automatic:
         return ImageNoise(scale, 1.0, given)
 
     def sum_lags(tile: Tile) -> np.ndarray:
-        pixels = frame.read(tile.region)
+        pixels = exposure.read(tile.region)
         if pixels.bad.all():
             return np.zeros((2, 1))
         sigma = scale * np.sqrt(NoiseLevel(pixels, scale).sky)
@@ -70,14 +70,15 @@ def settle_noise(
         )
         return model.lag_sums(data, pixels.bad | _empty_areas(data, pixels.bad))
 
-    sums = np.asarray(sum(map_tiles(sum_lags, layout(frame.shape, 0), threads)))
+    tiles = split_into_tiles(exposure.shape)
+    sums = np.asarray(sum(map_in_threads(sum_lags, tiles, threads)))
     if sums[1, 0] < MIN_BLANK_PIXELS:
         if not has_error:
             raise InputError(
                 f"only {sums[1, 0]:.0f} pixels of blank sky, too few to measure the "
                 "noise; pass error"
             )
-        _warn(
+        warn(
             f"only {sums[1, 0]:.0f} pixels of blank sky, too few to measure the noise; "
             "error is trusted and the noise taken as white"
         )
@@ -88,7 +89,7 @@ def settle_noise(
     if sky.variance < max(_NOISELESS, _LEAST_NOISE_SHARE * sums[0, 0] / sums[1, 0]):
         if not has_error:
             raise InputError("the image has no noise to measure; pass error")
-        _warn(
+        warn(
             "error disagrees with the sky, which has almost no noise sharper than the "
             "PSF; error sets the S/N but no noise bias is corrected. Unless this is a "
             "noiseless simulation, check the units of error or give noise yourself"
@@ -113,23 +114,23 @@ def _empty_areas(data: np.ndarray, bad: np.ndarray) -> np.ndarray:
 def _report(sky: SkyNoise, has_error: bool) -> None:
     ratio = np.sqrt(sky.variance)
     if has_error and abs(ratio - 1) > _RMS_TOLERANCE + sky.uncertainty:
-        _warn(
+        warn(
             f"error disagrees with the sky: the pixel noise there is {ratio:.3g} times "
             "error. The measured level is used"
         )
     if sky.uncertainty > _MAX_UNCERTAINTY:
-        _warn(
+        warn(
             f"blank sky fixes the noise power to only {sky.uncertainty:.0%}, which "
             f"leaves about {sky.uncertainty / 5:.1%} of doubt in the shear; pass error "
             "with noise='white' or the noise's autocorrelation, if you know it"
         )
 
 
-def _typical_sigma(frame: Frame) -> float:
+def _typical_sigma(exposure: Exposure) -> float:
     """Return a rough noise level, and check that the sky has been subtracted."""
-    step = max(1, int(np.sqrt(np.prod(frame.shape)) / 100)) | 1
+    step = max(1, int(np.sqrt(np.prod(exposure.shape)) / 100)) | 1
     while True:
-        sample = frame.read((slice(None, None, step), slice(None, None, step)))
+        sample = exposure.read((slice(None, None, step), slice(None, None, step)))
         good = ~sample.bad
         if good.sum() >= 100 or step == 1:
             break
@@ -139,14 +140,14 @@ def _typical_sigma(frame: Frame) -> float:
             "every pixel of the image is masked, NaN or without a valid error; check "
             "that True (non-zero) in the mask marks bad pixels"
         )
-    level, scatter = lower_sigma(sample.data[good])
+    level, scatter = sky_level_and_sigma(sample.data[good])
     sigma = scatter
     if sample.error is not None:
         sigma = float(np.median(np.broadcast_to(sample.error, good.shape)[good]))
     if sigma <= 0:
         raise InputError("the image has no noise to measure; pass error")
     if abs(level) > max(sigma, 1.5 * scatter):
-        _warn(
+        warn(
             f"the median pixel is {level / sigma:.3g} times the noise; subtract the "
             "background first, or most sources will get no weight"
         )

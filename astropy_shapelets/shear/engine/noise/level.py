@@ -7,7 +7,9 @@ import numpy as np
 from ....imaging.exposure import Pixels
 from ....imaging.pixels import nearest, stamps
 
+# In sigma: only so bright a pixel shows its own Poisson noise in an error map.
 _BRIGHT = 4.0
+# So many fix the slope to well under a percent.
 _MOST_SAMPLES = 4000
 # How maps are made: from the data, from the data clipped at zero (as photutils does),
 # or from a model. Each adds Poisson noise to pixels above so many sigma.

@@ -17,9 +17,12 @@ import numpy as np
 from scipy import fft, linalg
 
 from ....imaging.pixels import grow, smooth
+from ....imaging.statistics import sky_level_and_sigma
 from ....models.kernel.transfer import Transfer
 
+# Noise alone so seldom reaches this that masking its peaks takes none of its variance.
 _DETECTION_SIGMA = 5.0
+# Lanczos-3, the widest usual resampling kernel, correlates pixels no farther apart.
 _LONGEST_LAG = 6
 # Squared radii of the free lags that test whether the noise is white, and of those that
 # let it depart from a product. The data choose among them.
@@ -30,6 +33,7 @@ _PENALTY = 6.0
 _GALAXY_SCALES = (0.1, 0.25, 0.6, 1.5, 4.0)
 # Beyond so many pixels the model's own errors would decide the fit.
 _MOST_PIXELS = 4e6
+#: Fewer leave the variance uncertain by over 3%.
 MIN_BLANK_PIXELS = 2000
 
 
@@ -44,20 +48,12 @@ class SkyNoise(NamedTuple):
     uncertainty: float = 0.0
 
 
-def lower_sigma(values: np.ndarray) -> tuple[float, float]:
-    """Return the median and a width from below it, where sources have least effect."""
-    if not len(values):
-        return 0.0, 0.0
-    low, median = np.quantile(values, [0.158655, 0.5])
-    return float(median), float(median - low)
-
-
 def blank_sky(data: np.ndarray, bad: np.ndarray, fwhm: float) -> np.ndarray:
     """Return the mask of good pixels away from any detected source."""
     smoothed = smooth(data, 0.5 * max(fwhm, 2.0))
     step = 3 if data.size > 1e5 else 1
     sample = smoothed[::step, ::step][~bad[::step, ::step]]
-    level, sigma = lower_sigma(sample)
+    level, sigma = sky_level_and_sigma(sample)
     sources = smoothed > level + _DETECTION_SIGMA * sigma
     return ~(grow(sources, ceil(1.5 * max(fwhm, 2.0))) | bad)
 
