@@ -1,12 +1,13 @@
 """What the two PSF models share: their parameters and their life in photutils."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf
 from typing import Any, Self
 
 import numpy as np
 from astropy.modeling import Fittable2DModel, Parameter
+from astropy.units import Quantity, UnitBase
 from numpy.typing import ArrayLike
 
 from ..core.indexing import checked_order, to_square, to_vector
@@ -14,7 +15,7 @@ from ..errors import InputError
 from .field import PSFField
 from .scales import Scales
 
-#: The highest order of one component of a PSF.
+#: The highest order of one component; the convolution loses its digits beyond it.
 MAX_PSF_ORDER = 40
 
 
@@ -61,24 +62,28 @@ class PSFModel(Fittable2DModel):
 
     # A method with a `factor` keyword would make a model with a user's box unpicklable.
     @property
-    def bounding_box(self) -> Any:
+    def bounding_box(self) -> tuple[tuple[float, float], tuple[float, float]]:
         """The square that reaches `radius` from the star, as ``(y, x)`` limits."""
         x, y, radius = self.x_0.value, self.y_0.value, self.radius
         return (y - radius, y + radius), (x - radius, x + radius)
 
-    def evaluate(self, x: Any, y: Any, flux: Any, x_0: Any, y_0: Any) -> Any:
+    def evaluate(
+        self, x: ArrayLike, y: ArrayLike, flux: float, x_0: float, y_0: float
+    ) -> np.ndarray:
         """Return the flux in the pixels centred at ``(x, y)``."""
         _forget_cached_groups()
         return flux * _for_each_star(self._field.values, x, y, x_0, y_0)
 
-    def fit_deriv(self, x: Any, y: Any, flux: Any, x_0: Any, y_0: Any) -> list[Any]:
+    def fit_deriv(
+        self, x: ArrayLike, y: ArrayLike, flux: float, x_0: float, y_0: float
+    ) -> list[np.ndarray]:
         """Return the derivatives with respect to ``flux``, ``x_0`` and ``y_0``."""
         value, d_x, d_y = _for_each_star(self._field.values_and_slopes, x, y, x_0, y_0)
         return [value.copy(), flux * d_x, flux * d_y]
 
     def _parameter_units_for_data_units(
-        self, inputs_unit: Any, outputs_unit: Any
-    ) -> dict[str, Any]:
+        self, inputs_unit: dict[str, UnitBase], outputs_unit: dict[str, UnitBase]
+    ) -> dict[str, UnitBase]:
         x, y = (inputs_unit[name] for name in self.inputs)
         return {"flux": outputs_unit[self.outputs[0]], "x_0": x, "y_0": y}
 
@@ -87,7 +92,7 @@ class PSFModel(Fittable2DModel):
         field = self._field
         return [to_square(field.coefficients[:, part]) for part in field.scales.parts]
 
-    def _description(self) -> dict[str, Any]:
+    def _description(self) -> dict[str, object]:
         return {"betas": tuple(round(b, 3) for b in self.betas), "orders": self.orders}
 
     def __repr__(self) -> str:
@@ -126,9 +131,11 @@ def pack_components(
     return Scales(tuple(scales.tolist()), orders), np.concatenate(vectors, axis=-1)
 
 
-def _for_each_star(function: Any, x: Any, y: Any, x_0: Any, y_0: Any) -> Any:
+def _for_each_star(
+    function: Callable[..., np.ndarray], *coordinates: ArrayLike
+) -> np.ndarray:
     """Call ``function(x, y, x_0, y_0)`` once for each distinct position."""
-    x, y, x_0, y_0 = _in_pixels(x), _in_pixels(y), _in_pixels(x_0), _in_pixels(y_0)
+    x, y, x_0, y_0 = map(_in_pixels, coordinates)
     if x_0.size == y_0.size == 1:
         return function(x, y, x_0.item(), y_0.item())
     x, y, x_0, y_0 = np.broadcast_arrays(x, y, x_0, y_0)
@@ -142,8 +149,8 @@ def _for_each_star(function: Any, x: Any, y: Any, x_0: Any, y_0: Any) -> Any:
     return values.reshape(*values.shape[:-1], *x.shape)
 
 
-def _in_pixels(value: Any) -> np.ndarray:
-    if hasattr(value, "to_value"):
+def _in_pixels(value: ArrayLike) -> np.ndarray:
+    if isinstance(value, Quantity):
         value = value.to_value("pix" if value.unit != "" else "")
     return np.asarray(value, dtype=float)
 

@@ -1,14 +1,14 @@
 """Build the PSF of an image from its stars."""
 
-import warnings
 from math import ceil
-from typing import Any
 
 import numpy as np
 from astropy.table import QTable
+from numpy.typing import ArrayLike
 
+from .._typing import CatalogLike, ErrorLike, ImageLike
 from ..core.indexing import checked_order
-from ..errors import InputError, ShapeletsWarning
+from ..errors import InputError, warn
 from ..imaging.detection import detect
 from ..imaging.exposure import Exposure
 from ..imaging.sources import as_sources
@@ -24,19 +24,21 @@ __all__ = ["build_psf"]
 
 #: The most stars in the fit, and the most that are reserved.
 MAX_STARS = 200
+# Broad PSFs have large stamps, so fewer stars are taken, to bound the time.
 _MAX_PIXELS = 1_500_000
+# Fewer stars cannot show a gradient; a size wrong by this share biases shear by 4%.
 _FEW_STARS, _POOR_FIT = 10, 0.02
 # A stamp's half-width in units of the stars' radius: about 5.5 FWHM.
 _STAMP_RADII = 11.5
 
 
 def build_psf(
-    data: Any,
-    catalog: Any = None,
+    data: ImageLike,
+    catalog: CatalogLike | None = None,
     *,
     degree: int | None = None,
-    error: Any = None,
-    mask: Any = None,
+    error: ErrorLike | None = None,
+    mask: ArrayLike | None = None,
     reserve: float = 0.0,
 ) -> VaryingShapeletPSF:
     """Pick the stars in an image, and fit the PSF across it.
@@ -129,19 +131,16 @@ def build_psf(
 def _warn_of_doubts(used: QTable, degree: int | None) -> None:
     residuals = np.abs(used["radius"] / used["model_radius"] - 1) - 2 / used["snr"]
     if len(used) < _FEW_STARS:
-        doubt = (
+        warn(
             f"the PSF rests on only {len(used)} stars, so it is noisy and may miss "
             "changes across the field; supply a PSF, or use a larger image"
         )
     elif degree is None and np.mean(residuals > _POOR_FIT) > 1 / 3:
-        doubt = (
+        warn(
             "a third or more of the stars differ in size from the PSF by over "
             f"{_POOR_FIT:.0%}, so it is not smooth or they are not all stars; measure "
             "each chip of a mosaic on its own, or supply a PSF"
         )
-    else:
-        return
-    warnings.warn(doubt, ShapeletsWarning, stacklevel=3)
 
 
 def _share_out(

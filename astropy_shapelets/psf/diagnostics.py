@@ -1,18 +1,21 @@
 """Test a PSF on stars that took no part in its fit."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from astropy import units as u
 from astropy.table import QTable
 
 from ..errors import InputError, import_extra
+from ..validation import one_of, whole_number
+from .varying import VaryingShapeletPSF
 
 __all__ = ["PSFDiagnostics", "psf_diagnostics"]
 
 # Stars above this signal-to-noise ratio count about equally.
 _EQUAL_SNR = 100.0
+# More bins than this are a slip.
 _MAX_BINS = 1000
 
 
@@ -78,10 +81,10 @@ class PSFDiagnostics:
         x, y, weight = (np.array(self.residuals[name]) for name in ("x", "y", "weight"))
         max_sep = 1.001 * np.hypot(np.ptp(x), np.ptp(y)) if max_sep is None else max_sep
         min_sep = max_sep / 30 if min_sep is None else min_sep
-        if not (0 < min_sep < max_sep < np.inf and n_bins in range(1, _MAX_BINS + 1)):
+        whole_number("n_bins", n_bins, 1, _MAX_BINS)
+        if not 0 < min_sep < max_sep < np.inf:
             raise InputError(
-                f"bins need 0 < min_sep < max_sep and n_bins from 1 to {_MAX_BINS}, "
-                f"not {min_sep}, {max_sep} and {n_bins}"
+                f"bins need 0 < min_sep < max_sep, not {min_sep}, {max_sep}"
             )
         g, dg = (
             np.array(self.residuals[f"{p}g1"] + 1j * self.residuals[f"{p}g2"])
@@ -108,7 +111,7 @@ class PSFDiagnostics:
 
 
 def psf_diagnostics(
-    psf: Any, *, stars: Literal["reserved", "used"] = "reserved"
+    psf: VaryingShapeletPSF, *, stars: Literal["reserved", "used"] = "reserved"
 ) -> PSFDiagnostics:
     """Compare the size and shape of stars with those of the PSF at their positions.
 
@@ -123,8 +126,7 @@ def psf_diagnostics(
     -------
     diagnostics : `PSFDiagnostics`
     """
-    if stars not in ("reserved", "used"):
-        raise InputError(f"stars must be 'reserved' or 'used', not {stars!r}")
+    one_of("stars", stars, ("reserved", "used"))
     table = getattr(psf, "stars", None)
     if table is None:
         raise InputError("this PSF was not fitted to stars; make it with build_psf")

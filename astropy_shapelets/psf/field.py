@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from math import pi, sqrt
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from .pointwise import FEW_POINTS, StarEvaluator
 from .polynomial import Bounds, monomials
 from .scales import Scales
 
+# A fifth of a millimagnitude, which no photometry can see.
 _NEGLIGIBLE_FLUX = 2e-4
 
 
@@ -42,10 +43,10 @@ class PSFField:
                 "it must be positive"
             )
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return PSFField, (self.scales, self.coefficients, self.bounds)
 
     @cached_property
@@ -81,15 +82,18 @@ class PSFField:
     def _evaluator(self) -> StarEvaluator:
         return StarEvaluator(self.scales, self.coefficients, self.bounds)
 
-    def values(self, x: np.ndarray, y: np.ndarray, x_0: float, y_0: float) -> Any:
+    def values(
+        self, x: np.ndarray, y: np.ndarray, x_0: float, y_0: float
+    ) -> np.ndarray:
         """Evaluate a star at ``(x_0, y_0)``."""
         if x.shape == y.shape and x.size <= FEW_POINTS:
             return self._evaluator(x, y, x_0, y_0)[0]
         vector = self.vectors(x_0, y_0)
-        return sum(
+        parts = [
             evaluate_2d(vector[part], x, y, beta, (x_0, y_0))
             for part, beta in zip(self.scales.parts, self.scales.betas, strict=True)
-        )
+        ]
+        return np.sum(parts, axis=0)
 
     def values_and_slopes(
         self, x: np.ndarray, y: np.ndarray, x_0: float, y_0: float

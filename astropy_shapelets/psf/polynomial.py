@@ -12,7 +12,7 @@ from ..core.indexing import indices
 
 Bounds = tuple[float, float, float, float]
 
-#: The highest degree across the field.
+#: The highest degree across the field; higher ones swing wildly between the stars.
 MAX_DEGREE = 6
 #: Beyond this value of ``u`` or ``v`` a polynomial is held constant.
 REACH = 1.5

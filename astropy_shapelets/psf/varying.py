@@ -2,19 +2,24 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from astropy.table import QTable
 from numpy.typing import ArrayLike
 
+from .._typing import ErrorLike
 from ..core.indexing import checked_order, order_of
 from ..errors import InputError
 from .base import PSFModel, pack_components
 from .convert import field_from_gridded_psf, to_gridded_psf
 from .field import PSFField
+from .fitting.cutouts import fit_cutouts
 from .model import ShapeletPSF
 from .polynomial import MAX_DEGREE, Bounds
+
+if TYPE_CHECKING:
+    from photutils.psf import GriddedPSFModel
 
 __all__ = ["VaryingShapeletPSF"]
 
@@ -25,7 +30,7 @@ class _Shared:
     def __init__(self, table: QTable | None = None) -> None:
         self.table = table
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         return copy(self)
 
 
@@ -60,9 +65,9 @@ class VaryingShapeletPSF(PSFModel):
         betas: Sequence[float],
         field_bounds: Bounds,
         *,
-        flux: Any = 1.0,
-        x_0: Any = 0.0,
-        y_0: Any = 0.0,
+        flux: ArrayLike = 1.0,
+        x_0: ArrayLike = 0.0,
+        y_0: ArrayLike = 0.0,
         **kwargs: Any,
     ) -> None:
         scales, vectors = pack_components(coefficients, betas, 3)
@@ -73,13 +78,13 @@ class VaryingShapeletPSF(PSFModel):
     @classmethod
     def from_stamps(
         cls,
-        stamps: ArrayLike,
+        stamps: np.ndarray,
         x: ArrayLike,
         y: ArrayLike,
         *,
         degree: int | None = None,
-        error: Any = None,
-        mask: Any = None,
+        error: ErrorLike | None = None,
+        mask: ArrayLike | None = None,
         fit_background: bool = False,
     ) -> Self:
         """Fit the PSF to cut-outs of stars.
@@ -109,8 +114,6 @@ class VaryingShapeletPSF(PSFModel):
         -------
         psf : `VaryingShapeletPSF`
         """
-        from .fitting.cutouts import fit_cutouts
-
         field, stars = fit_cutouts(stamps, x, y, degree, error, mask, fit_background)
         return cls._from_fit(field, stars)
 
@@ -121,7 +124,9 @@ class VaryingShapeletPSF(PSFModel):
         return model
 
     @classmethod
-    def from_gridded_psf(cls, psf: Any, *, degree: int | None = None) -> Self:
+    def from_gridded_psf(
+        cls, psf: "GriddedPSFModel", *, degree: int | None = None
+    ) -> Self:
         """Fit a photutils ``GriddedPSFModel``, keeping its position and ``flux``.
 
         Parameters
@@ -141,7 +146,7 @@ class VaryingShapeletPSF(PSFModel):
         grid_shape: tuple[int, int] = (7, 7),
         oversampling: int = 4,
         radius: float | None = None,
-    ) -> Any:
+    ) -> "GriddedPSFModel":
         """Sample the PSF as a photutils ``GriddedPSFModel`` with the same parameters.
 
         Parameters
@@ -186,7 +191,7 @@ class VaryingShapeletPSF(PSFModel):
         """Return `ShapeletPSF.fourier` at many positions, as ``[position, ky, kx]``."""
         return self._field.fourier(kx, ky, x, y)
 
-    def _description(self) -> dict[str, Any]:
+    def _description(self) -> dict[str, object]:
         return {**super()._description(), "degree": self.degree}
 
     def _get_state(self) -> dict[str, Any]:
@@ -207,7 +212,7 @@ class VaryingShapeletPSF(PSFModel):
         return model
 
 
-def _checked_bounds(bounds: Any) -> Bounds:
+def _checked_bounds(bounds: Bounds) -> Bounds:
     limits = np.array(bounds, dtype=float).ravel()
     if len(limits) != 4 or not all(0 < w < np.inf for w in limits[1::2] - limits[::2]):
         raise InputError(

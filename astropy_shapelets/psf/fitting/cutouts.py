@@ -1,5 +1,6 @@
 """Fit a PSF to stamps that the caller has cut out."""
 
+from collections.abc import Sequence
 from operator import length_hint
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from astropy.table import QTable
 from numpy.typing import ArrayLike
 
+from ..._typing import ErrorLike
 from ...errors import InputError
 from ...imaging.exposure import Exposure
 from ...imaging.statistics import robust_sigma
@@ -18,17 +20,19 @@ from .table import make_star_table, record_fit
 
 #: The most stamps, and the most pixels in all of them, in one fit.
 MAX_STAMPS, MAX_PIXELS = 10_000, 30_000_000
+# A narrower stamp has no border on which to measure its sky.
 _MIN_WIDTH = 5
+# A fainter star has no measurable centre.
 _MIN_SNR = 5.0
 
 
 def fit_cutouts(
-    stamps: Any,
+    stamps: np.ndarray,
     x: ArrayLike,
     y: ArrayLike,
     degree: int | None,
-    error: Any,
-    mask: Any,
+    error: ErrorLike | None,
+    mask: ArrayLike | None,
     sky: bool,
 ) -> tuple[PSFField, QTable]:
     """Do the work of `VaryingShapeletPSF.from_stamps`."""
@@ -61,7 +65,7 @@ def fit_cutouts(
     return fit.field, table
 
 
-def _checked_positions(x: ArrayLike, y: ArrayLike, stamps: Any) -> np.ndarray:
+def _checked_positions(x: ArrayLike, y: ArrayLike, stamps: np.ndarray) -> np.ndarray:
     count = length_hint(stamps)
     if not count:
         raise InputError("too few stars: there are no stamps; pass at least one")
@@ -86,7 +90,9 @@ def _checked_positions(x: ArrayLike, y: ArrayLike, stamps: Any) -> np.ndarray:
     return np.stack([x, y], axis=1)
 
 
-def _read_stack(stamps: Any, error: Any, mask: Any) -> Stamps:
+def _read_stack(
+    stamps: np.ndarray, error: ErrorLike | None, mask: ArrayLike | None
+) -> Stamps:
     count, shape = len(stamps), np.shape(stamps[0])
     stack = Stamps(*np.zeros((2, count, *shape)))
     errors, masks = _one_each(error, count, "error"), _one_each(mask, count, "mask")
@@ -97,7 +103,7 @@ def _read_stack(stamps: Any, error: Any, mask: Any) -> Stamps:
     return stack
 
 
-def _one_each(values: Any, count: int, name: str) -> Any:
+def _one_each(values: Any, count: int, name: str) -> Sequence[ArrayLike | None]:
     """Give each stamp its own scalar or map."""
     if values is None or np.ndim(values) in (0, 2):
         return [values] * count

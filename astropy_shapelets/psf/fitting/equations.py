@@ -10,6 +10,7 @@ from ...core.indexing import indices, to_vector
 from ..scales import Scales
 from ..stars.stamps import Stamps
 
+# The products of so many stars' bases fit a processor's cache.
 _STARS_IN_CACHE = 12
 
 

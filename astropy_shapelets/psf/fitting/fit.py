@@ -4,14 +4,13 @@ The pixels of all the stars are fitted at once, with each star's flux, centre an
 background free. Dividing each stamp by a noisy flux would bias the mean instead.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from astropy.stats import gaussian_sigma_to_fwhm
 
 from ...core.indexing import checked_order, n_coefficients, order_of
-from ...errors import InputError, ShapeletsWarning
+from ...errors import InputError, warn
 from ..field import PSFField
 from ..polynomial import MAX_DEGREE, Bounds, monomials, orthonormal_terms
 from ..stars.stamps import Shapes, Stamps, border_level, masked_median, measure_shapes
@@ -22,10 +21,11 @@ from .shrinkage import Solver
 
 #: Below this FWHM, in pixels, stars count as undersampled.
 MIN_FWHM = 2.0
-# The stars needed before each degree, from 1, may be chosen.
+# The stars needed before each degree, from 1, may be chosen: two to five a term.
 _STARS_FOR_DEGREE = (7, 15, 35, 70)
 # No star counts for more than one with this S/N, unless a fifth of them would.
 _ENOUGH_SNR = 1000.0
+# No model is good to more than this, which sets the noise of a noiseless simulation.
 _BEST_SNR = 1e5
 # A star is blended if neighbours' masks cover more than this share of its core's rim.
 _MAX_COVERED = 0.4
@@ -41,12 +41,14 @@ class _Pass(NamedTuple):
     new_matrix: bool = False
 
 
+# The masks tighten as the model improves, and are held while the degree is chosen.
 _PASSES = (
     _Pass(0.03, 2, varying=False, new_matrix=True),
     _Pass(0.003, 2, new_matrix=True),
     _Pass(0.001, 1),
     _Pass(None, 1, choose_degree=True),
 )
+# A fit that these further steps do not settle is limited by its stars, not by them.
 _EXTRA_PASSES = 4
 # The fit has settled when a step changes it by this chi-squared, or by this share.
 _SETTLED_CHI2, _SETTLED_CHANGE = 30.0, 1e-4
@@ -105,12 +107,10 @@ def fit_stars(
         fitter.improve(_Pass(0.001, 1, new_matrix=True))
     result = fitter.result()
     if (fwhm := gaussian_sigma_to_fwhm * fitter.radius) < MIN_FWHM:
-        warnings.warn(
+        warn(
             f"the stars are undersampled: their FWHM is {fwhm:.2f} pixels, "
             f"below {MIN_FWHM:g}, so shapes and shears may be biased; combine dithered "
-            "exposures on finer pixels",
-            ShapeletsWarning,
-            stacklevel=4,
+            "exposures on finer pixels"
         )
     return result
 
@@ -240,6 +240,7 @@ class _Fitter:
         """Return the variance of single pixels, in the cleanest stamps."""
         data, weight = residuals.take(noise_sample(len(snr)))
         squares = (data**2 * weight).reshape(len(data), -1)
+        # The median of chi-squared with one degree of freedom is 0.455.
         typical = masked_median(squares, squares > 0) / 0.455
         return float(max(np.quantile(typical, 0.25), (snr.max() / _BEST_SNR) ** 2))
 

@@ -13,12 +13,19 @@ from ...core.indexing import indices, n_coefficients
 from .modes import Modes
 
 # The highest order of the modes that vary with each degree of polynomial, from 0.
+# Fine structure changes little across a field, and few stars could show how.
 _VARYING_ORDER = (np.inf, 6, 4, 2, 2, 2, 2)
 # The prior variance of the flux in each Gaussian, and of the PSF's mean quadrupoles.
 _LOOSE = 0.05
 # A higher degree must raise the log of the evidence by this much; tuning the prior
 # gains about half of it by chance.
 _DECISIVE = 4.0
+# The log of a prior variance stays in this range: from rounding to the whole flux.
+_LOG_VARIANCE = (-60, 0)
+# One step changes no log variance by more than this, or Fisher scoring overshoots.
+_LONGEST_STEP = 6.0
+# Raising the diagonal by this share keeps rounding from spoiling the factorisation.
+_JITTER = 1e-11
 
 
 class Solver:
@@ -43,7 +50,7 @@ class Solver:
 
     def _sigma(self) -> np.ndarray:
         """Return the prior standard deviation of each amplitude."""
-        log_variance = (self._features @ self._slopes).clip(-60, 0)
+        log_variance = (self._features @ self._slopes).clip(*_LOG_VARIANCE)
         return np.where(self._loose, _LOOSE**0.5, np.exp(log_variance / 2))
 
     def shear_freedom(self) -> np.ndarray:
@@ -56,21 +63,23 @@ class Solver:
         n, m, ratio = (v[self._mode] for v in (modes.n, modes.m, modes.ratio))
         quadrupole = (ratio == 1) & (n == 2)
         loose = (degree == 0) & ((n == 0) | quadrupole)
+        # Each row is a feature, with the usual value and the spread of its slope. The
+        # spreads are wide, so these only start the search and steady it for few stars.
         shared = [
-            (np.ones(len(n)), -8, 6),
-            (n - 2, -1, 0.7),
-            (m, 0, 0.7),
-            (m == 0, 0, 2),
-            (m % 2, -1, 4),
-            (ratio < 1, -2, 3),
-            (np.log(ratio).clip(0), -1, 2),
+            (np.ones(len(n)), -8, 6),  # a low mode holds about 2% of the flux
+            (n - 2, -1, 0.7),  # and each order a third of the last one's variance
+            (m, 0, 0.7),  # whatever its spin,
+            (m == 0, 0, 2),  # though round modes may differ,
+            (m % 2, -1, 4),  # and lopsided ones are weaker, or absent.
+            (ratio < 1, -2, 3),  # The core's extra component is faint,
+            (np.log(ratio).clip(0), -1, 2),  # as the wings are.
         ]
         rows = [(f * (degree == 0), usual, s) for f, usual, s in shared]
         rows += [(f * (degree > 0), usual, s) for f, usual, s in shared]
         rows += [
-            (degree > 0, -2, 3),
-            ((degree - 1).clip(0), -2, 2),
-            (quadrupole, 2, 2),
+            (degree > 0, -2, 3),  # Changes across the field are smaller,
+            ((degree - 1).clip(0), -2, 2),  # the more so at each degree,
+            (quadrupole, 2, 2),  # and are mostly of size and ellipticity.
             (quadrupole * (degree - 1), 0, 1),
         ]
         features, usual, spread = (np.array(v, float) for v in zip(*rows, strict=True))
@@ -105,7 +114,7 @@ class Solver:
         for step in range(steps + 1):
             sigma = self._sigma()
             whitened = matrix * np.outer(sigma, sigma)
-            whitened.flat[:: len(sigma) + 1] = 1 + (1 + 1e-11) * whitened.diagonal()
+            whitened.flat[:: len(sigma) + 1] = 1 + (1 + _JITTER) * whitened.diagonal()
             lower = cholesky(whitened, lower=True, check_finite=False)
             inverse = lapack.dtrtri(lower, lower=True)[0]
             half = inverse @ (sigma * vector)
@@ -168,7 +177,7 @@ class Solver:
         precision = self._spread**-2
         slope = features.T @ surplus / 2 - precision * (self._slopes - self._usual)
         step = np.linalg.solve(information / 2 + np.diag(precision), slope)
-        self._slopes += step / max(1, np.abs(features @ step).max() / 6)
+        self._slopes += step / max(1, np.abs(features @ step).max() / _LONGEST_STEP)
 
     def _count_needed(self, gains: np.ndarray) -> int:
         """Return how many amplitudes to keep, given each one's gain in log evidence."""

@@ -17,12 +17,17 @@ from .stamps import (
     read_stamps,
 )
 
-#: The most sources that are read, and the most, by S/N, that are measured.
+#: The most sources that are read, and the most, by S/N, that are measured: ten times
+#: the stars that a fit takes, and few enough to be quick.
 MAX_READ, MAX_MEASURED = 20_000, 2_000
 # A source is measured on the first of these half-widths that is ample for it.
 _HALF_WIDTHS = (9, 20, 44)
+# A stamp is ample if it reaches this many radii, where a Gaussian has fallen to 0.4%.
 _AMPLE = 3.3
+# Fainter sources have no measurable size.
 _MIN_SNR = 5.0
+# The sky is measured around so many faint sources, on stamps of this half-width, in
+# blocks of pixels about as wide as noise is ever correlated.
 _SKY_SAMPLES, _SKY_HALF, _SKY_BLOCK = 60, 22, 3
 
 

@@ -13,17 +13,32 @@ import numpy as np
 from .growth import GALAXY_VOLUME, MIN_STARS, ShapeSpace, Start, Trial
 from .stamps import Shapes
 
-#: The least signal-to-noise ratio of a star.
+#: The least S/N of a star; below it, noise hides the gap between stars and galaxies.
 MIN_SNR = 20.0
 #: Anything with a smaller radius, in pixels, is a hot pixel or a cosmic ray.
 MIN_RADIUS = 0.45
+# The floors that are tried, each half an octave above the last.
 _SNR_STEPS = MIN_SNR * 2.0 ** np.arange(0, 4.5, 0.5)
 # Distances are in standard deviations. The core holds 90% of stars; a cloud of galaxies
 # puts no more than `_CHANCE` of what lies within twice that distance in it.
 _CORE, _MEMBER, _CHANCE = 2.5, 4.0, 0.4
+# Seeds are sought among the brightest sources, pair by pair; these bound the cost.
 _MAX_SEEDS, _MAX_COMPARED = 8, 400
 # Faint galaxies can outnumber the stars and drag a locus, so bright sources go first.
 _STEERING_SNR = (125.0, 50.0, MIN_SNR)
+# In pixels. A locus sharper than this is more often cosmic rays than stars.
+_SUSPECT_RADIUS = 0.75
+# Ratios of radii. A seed this much larger than a known locus is a galaxy; loci this
+# close are the same stars, and the better fit wins.
+_LARGER, _ALIKE = 1.3, 1.15
+# No usable PSF is more elliptical than this.
+_MOST_ELLIPTICAL = 0.35
+# Stars near one another agree to this, in log radius and ellipticity.
+_LIKENESS = 0.02
+# The chance that a cloud of galaxies passes for a locus, at each seed and floor.
+_FALSE_ALARM = 3e-4
+# The range of log radius over which a field's smallest galaxies spread.
+_GALAXY_RANGE = 0.4
 
 
 class Locus(NamedTuple):
@@ -44,7 +59,7 @@ class _Found(NamedTuple):
     @property
     def rank(self) -> float:
         """Put small loci first, but very sharp ones last: cosmic rays are alike too."""
-        return self.radius if self.radius > 0.75 else 1e3 * self.radius
+        return self.radius if self.radius > _SUSPECT_RADIUS else 1e3 * self.radius
 
 
 def find_locus(shapes: Shapes, brink: np.ndarray, usable: np.ndarray) -> Locus | None:
@@ -57,10 +72,11 @@ def find_locus(shapes: Shapes, brink: np.ndarray, usable: np.ndarray) -> Locus |
         return None
     space, radius = ShapeSpace(shapes, eligible), shapes.radius[eligible]
     # Light that has passed through optics falls off no faster than a Gaussian does.
+    # The exponent is that of a star off its pixel's centre; the factor is for noise.
     softness = brink[eligible] / (0.35 * np.exp(-0.85 / radius**2))
     found: list[_Found] = []
     for start in _starts(space, softness):
-        if any(radius[start.seed] > 1.3 * other.rank for other in found):
+        if any(radius[start.seed] > _LARGER * other.rank for other in found):
             continue
         if (trial := space.grow(start)) is None:
             continue
@@ -70,7 +86,7 @@ def find_locus(shapes: Shapes, brink: np.ndarray, usable: np.ndarray) -> Locus |
     if not found:
         return None
     smallest = min(other.rank for other in found)
-    rivals = [other for other in found if other.rank < 1.15 * smallest]
+    rivals = [other for other in found if other.rank < _ALIKE * smallest]
     trial, proven, _ = max(rivals, key=lambda other: other.trial.score)
     snr_min = _uncrowded_above(space, trial, proven)
     member = eligible.copy()
@@ -91,11 +107,13 @@ def _starts(space: ShapeSpace, softness: np.ndarray) -> Iterator[Start]:
 
 def _seeds(space: ShapeSpace, softness: np.ndarray) -> list[int]:
     """Return bright sources with many close companions and few more distant ones."""
-    rows = np.flatnonzero(np.hypot(*space.points[:, 1:].T) < 0.35)
+    rows = np.flatnonzero(np.hypot(*space.points[:, 1:].T) < _MOST_ELLIPTICAL)
     rows = rows[np.argsort(-space.snr[rows], kind="stable")[:_MAX_COMPARED]]
-    points, variance = space.points[rows], space.variance[rows] + 0.02**2
+    points, variance = space.points[rows], space.variance[rows] + _LIKENESS**2
     squared = np.square(points[:, None] - points).sum(axis=2) / variance
     precise = variance.min(initial=1) / variance
+    # Close companions count for a seed and distant ones against it, as do any sources
+    # that are clearly smaller: stars have none beneath them.
     score = (2 * (squared < _CORE**2) - 0.5 * (squared < 4 * _CORE**2)) @ precise
     smaller = points[:, 0] < points[:, :1] - 0.1
     score *= precise / (1 + 0.2 * np.sqrt(smaller @ precise))
@@ -115,17 +133,18 @@ def _proven_above(space: ShapeSpace, trial: Trial) -> float | None:
     distance, size = trial.distance, trial.pulls[:, 0]
     excess = size * trial.sigma
     beneath = (size < -_CORE) & (distance > _MEMBER)
-    beneath &= (excess > -0.4) | (space.points[:, 0] > 0)
+    beneath &= (excess > -_GALAXY_RANGE) | (space.points[:, 0] > 0)
     for snr in _SNR_STEPS:
         bright = space.snr >= snr
         core = bright & (distance < _CORE)
         count, near = core.sum(), np.sum(bright & (distance < 2 * _CORE))
+        # Most of what is near a true locus is in its core.
         if count < MIN_STARS or count < 0.6 * near:
             continue
-        if bdtrc(count - 1, near, _CHANCE) < 3e-4:
+        if bdtrc(count - 1, near, _CHANCE) < _FALSE_ALARM:
             return float(snr)
         # A handful must be the smallest sources of all, and too alike for chance.
-        rivals = np.sum(bright & (excess < 0.4))
+        rivals = np.sum(bright & (excess < _GALAXY_RANGE))
         if (
             beneath.sum() <= count // 6
             and _coincidences(trial.sigma[core], rivals) < 0.5
@@ -151,6 +170,7 @@ def _uncrowded_above(space: ShapeSpace, trial: Trial, proven: float) -> float:
     for snr in _SNR_STEPS:
         band = (space.snr >= snr) & (space.snr < 2 * snr)
         galaxies = np.sign(trial.pulls[band & beside, 0]).sum()
+        # Those in the core are then a few percent, which the fit's clipping removes.
         if galaxies <= 1 + 0.25 * np.sum(band & core):
             enough = np.sum(core & (space.snr >= snr)) >= 10
             return float(snr if enough else min(snr, proven))

@@ -7,6 +7,7 @@ from .candidates import Candidates
 from .growth import MIN_STARS
 from .locus import MIN_RADIUS, MIN_SNR, find_locus
 
+# With more of its weight on bad pixels, a star's moments are mostly the filling's.
 _MAX_MISSING = 0.35
 # Detectors leave their linear range before they saturate.
 _LINEAR_RANGE = 0.8

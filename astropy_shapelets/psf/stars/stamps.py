@@ -9,6 +9,7 @@ from ...imaging.exposure import Exposure
 
 # A narrower weight would make the moments depend on where a star falls in its pixel.
 _MIN_WEIGHT_SIGMA = 1.3
+# Stars settle in under ten steps; what has not by this many is no star.
 _MAX_STEPS = 25
 # The stamps in a cell of the image are read together if that is cheaper. A call to read
 # costs as much as this many pixels.
