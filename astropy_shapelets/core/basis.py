@@ -1,10 +1,11 @@
-"""The orthonormal Gauss-Hermite basis, in real space and in Fourier space."""
+"""The orthonormal Gauss-Hermite basis, its Fourier transform and its quadrature."""
 
+from functools import cache
 from math import pi, sqrt
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import erf
+from scipy.special import erf, roots_hermite
 
 from .indexing import indices
 
@@ -67,3 +68,20 @@ def basis_2d(
     n1, n2 = indices(n_max)
     x, y = np.broadcast_arrays(x, y)
     return basis_1d(x, n_max, beta)[n1] * basis_1d(y, n_max, beta)[n2]
+
+
+@cache
+def _unit_rule(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes = roots_hermite(n_nodes)[0]
+    # This form has the Gaussian divided out already, so no weight underflows.
+    return nodes, 1 / np.sum(basis_1d(nodes, n_nodes - 1) ** 2, axis=0)
+
+
+def product_rule(degree: int, *scales: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes and weights that integrate a product of basis functions exactly.
+
+    ``scales`` are those of the factors, and ``degree`` is the sum of their orders.
+    """
+    nodes, weights = _unit_rule(degree // 2 + 1)
+    width = np.sqrt(2 / sum(scale**-2.0 for scale in scales))
+    return width * nodes, width * weights

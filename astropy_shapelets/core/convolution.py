@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from .basis import basis_1d, fourier_basis_1d
+from .basis import basis_1d, fourier_basis_1d, product_rule
 from .indexing import MAX_ORDER, checked_order, indices, order_of, to_square, to_vector
-from .quadrature import product_rule
 
 #: The highest order of a PSF matrix, whose size grows as the fourth power.
 MAX_MATRIX_ORDER = 64
 
 
-def _checked(
-    orders: int | tuple[int, int, int], scales: tuple[float, float, float]
-) -> tuple[int, ...]:
+def _checked_orders(orders: ArrayLike, count: int, limit: int) -> list[int]:
+    each = np.broadcast_to(orders, count).tolist()
+    return [checked_order(order, limit, "order") for order in each]
+
+
+def _check_scales(scales: tuple[float, float, float]) -> None:
     if len(scales) != 3 or not all(0 < scale < np.inf for scale in scales):
         raise InputError(f"three positive, finite scales are needed, not {scales}")
-    three = np.broadcast_to(orders, 3).tolist()
-    return tuple(checked_order(order, 2 * MAX_ORDER, "order") for order in three)
 
 
 def three_product_integral(
@@ -42,7 +42,8 @@ def three_product_integral(
     integral : `~numpy.ndarray`
         Indexed ``[l, m, n]``, and zero where ``l + m + n`` is odd.
     """
-    highest = _checked(orders, scales)
+    _check_scales(scales)
+    highest = _checked_orders(orders, 3, 2 * MAX_ORDER)
     x, weights = product_rule(sum(highest), *scales)
     first, second, third = (
         basis_1d(x, order, scale) for order, scale in zip(highest, scales, strict=True)
@@ -71,7 +72,7 @@ def convolution_tensor(
     tensor : `~numpy.ndarray`
         Indexed ``[n, m, l]``.
     """
-    _checked(orders, scales)
+    _check_scales(scales)
     gamma, alpha, beta = scales
     integral = three_product_integral(orders, (1 / gamma, 1 / alpha, 1 / beta))
     n_h, n_f, n_g = np.ix_(*map(np.arange, integral.shape))
@@ -99,10 +100,7 @@ def psf_matrix(
     matrix : `~numpy.ndarray`
         The matrices of a PSF with several scales add.
     """
-    n_h, n_f = (
-        checked_order(order, MAX_MATRIX_ORDER, "order")
-        for order in np.broadcast_to(orders, 2).tolist()
-    )
+    n_h, n_f = _checked_orders(orders, 2, MAX_MATRIX_ORDER)
     square = to_square(np.asarray(psf, float))
     tensor = convolution_tensor((n_h, n_f, square.shape[-1] - 1), scales)
     pairs = tensor.reshape(-1, tensor.shape[-1])

@@ -1,9 +1,9 @@
 """The values of an expansion at points, and their derivatives."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .basis import basis_1d, basis_2d
 from .indexing import order_of, resized, to_square
@@ -13,14 +13,14 @@ from .operators import gradient_matrices
 _CHUNK = 8192
 
 
-def offsets(x: Any, center: Any) -> np.ndarray:
+def offsets(x: ArrayLike, center: ArrayLike) -> np.ndarray:
     """Return ``x - center``, kept finite so that the basis is zero at infinity."""
     return np.clip(np.subtract(x, center), -1e100, 1e100)
 
 
-def weighted_sum(coefficients: Sequence[Any], basis: np.ndarray) -> np.ndarray:
+def weighted_sum(coefficients: Sequence[ArrayLike], basis: np.ndarray) -> np.ndarray:
     """Sum basis functions, on a first axis, with coefficients that broadcast."""
-    terms = (value * term for value, term in zip(coefficients, basis, strict=True))
+    terms = (term * value for value, term in zip(coefficients, basis, strict=True))
     return sum(terms, np.zeros(()))
 
 
@@ -70,8 +70,8 @@ def evaluate_2d(
 
 
 def derivatives_2d(
-    vector: np.ndarray, x: np.ndarray, y: np.ndarray, beta: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    vector: np.ndarray, x: float | np.ndarray, y: float | np.ndarray, beta: float
+) -> tuple[np.ndarray, ...]:
     """Return the derivatives of one expansion at offsets ``(x, y)``.
 
     They are with respect to x, y, ``beta`` and, on a first axis, the coefficients.

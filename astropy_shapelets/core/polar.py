@@ -13,10 +13,14 @@ Turning an object anticlockwise by ``angle`` multiplies ``f_nm`` by
 coefficients, has the phase of ``g1 + i g2``; and every ``f_n0`` adds to the flux.
 
 Polar vectors run by ``n``, and within an order by falling ``m``.
+
+GalSim's ``b_pq`` are in units of flux, and have the opposite phase:
+``b_pq = 2 sqrt(pi) beta conj(f_nm)`` with ``n = p + q`` and ``m = p - q``. Its ``bvec``
+holds, for ``m >= 0`` in our order, the real and then any imaginary part.
 """
 
 from functools import cache
-from math import sqrt
+from math import pi, sqrt
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -75,3 +79,24 @@ def from_polar(polar: np.ndarray) -> np.ndarray:
         part = order_slice(n)
         out[..., part] = ((polar[..., part] @ _real_block(n)) * _phases(n).conj()).real
     return out
+
+
+def _stored(m: np.ndarray) -> np.ndarray:
+    """Return which of the real and imaginary parts GalSim keeps."""
+    return np.stack([m >= 0, m > 0], axis=-1)
+
+
+def to_bvec(vector: np.ndarray, beta: float) -> np.ndarray:
+    """Return GalSim's ``bvec`` for a coefficient vector."""
+    _, m = polar_indices(order_of(len(vector)))
+    b = 2 * sqrt(pi) * beta * to_polar(vector).conj()
+    return np.stack([b.real, b.imag], axis=-1)[_stored(m)]
+
+
+def from_bvec(bvec: np.ndarray, beta: float) -> np.ndarray:
+    """Return the coefficient vector for GalSim's ``bvec``."""
+    _, m = polar_indices(order_of(len(bvec)))
+    parts = np.zeros((len(bvec), 2))
+    parts[_stored(m)] = bvec
+    with_conjugates = np.where(m > 0, 2, 1) * (parts[:, 0] - 1j * parts[:, 1])
+    return from_polar(with_conjugates) / (2 * sqrt(pi) * beta)

@@ -6,10 +6,9 @@ units of ``beta``.
 
 import numpy as np
 
-from .basis import basis_1d
+from .basis import basis_1d, product_rule
 from .indexing import indices, order_of, resized, to_square, to_vector
 from .polar import from_polar, polar_indices, to_polar
-from .quadrature import product_rule
 
 
 def overlap_matrix(

@@ -1,23 +1,24 @@
 """Decompose the image of one source into shapelets."""
 
-import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._typing import ErrorLike, ImageLike, PSFLike
 from ..core.indexing import checked_order, n_coefficients
-from ..errors import InputError, ShapeletsWarning
+from ..errors import InputError, warn
 from ..imaging.exposure import Exposure, Pixels
-from ..imaging.tiles import Region, box_around
+from ..imaging.tiles import Region, Tile, box_around
+from ..models.base import attach_covariance
 from ..models.elliptical import EllipticalShapelet2D
 from ..models.kernel.adaptive import Gaussian
-from ..models.quantities import positive_number, with_unit
+from ..models.quantities import Unit, in_pixels, positive_number, with_unit
 from ..models.shapelet2d import Shapelet2D
 from .linear.design import Basis, basis_reach
-from .linear.fit_result import Fit, attach_covariance
 from .linear.solver import (
     SINGULAR,
+    Fit,
     Observation,
     check_condition,
     condition_number,
@@ -25,7 +26,6 @@ from .linear.solver import (
     response,
 )
 from .observations import grid_sampling, observe, psf_in_pixels
-from .pixels import in_pixels
 from .search import Search
 from .source import brightest_place, correlation_area, estimate_noise, measure_source
 from .stamps import MAX_FIT_ORDER, check_method
@@ -34,6 +34,7 @@ __all__ = ["decompose"]
 
 #: Below this S/N, noise rather than the source sets an automatic centre and scale.
 MIN_SNR = 5.0
+# In pixels about a given centre: room for any source, without reading a whole mosaic.
 _SEARCH_RADIUS = 512
 
 
@@ -43,7 +44,7 @@ class Request:
 
     n_max: int | None
     beta: float | None
-    psf: Any
+    psf: PSFLike | None
     integrate_pixels: bool
     elliptical: bool
     method: str = "least_squares"
@@ -65,22 +66,23 @@ class Request:
     def radius(self, source: Gaussian, sigmas: float) -> float:
         """Return the half-width of a box that holds the source and any given basis."""
         scale = self.beta or 0.0
+        # Eight pixels more leave some sky around even the smallest source.
         return max(sigmas * source.major + 8, basis_reach(self.n_max or 0, scale))
 
 
 def decompose(
-    data: Any,
+    data: ImageLike,
     *,
     n_max: int | None = None,
     beta: float | None = None,
-    center: Any = None,
-    error: Any = None,
-    mask: Any = None,
-    psf: Any = None,
+    center: ArrayLike | None = None,
+    error: ErrorLike | None = None,
+    mask: ArrayLike | None = None,
+    psf: PSFLike | None = None,
     method: str = "least_squares",
     integrate_pixels: bool = False,
     elliptical: bool = False,
-) -> Any:
+) -> "Shapelet2D | EllipticalShapelet2D":
     """Decompose the image of one source, choosing whatever is left as `None`.
 
     By default the model is sampled at pixel centres, like `Shapelet2D` itself, so
@@ -174,7 +176,7 @@ def fit_source(
     return Fit(basis, vector, covariance, chi2, len(observation.values) - len(vector))
 
 
-def as_model(fit: Fit, unit: Any, elliptical: bool) -> Any:
+def as_model(fit: Fit, unit: Unit, elliptical: bool) -> Shapelet2D:
     """Return a fit as a model, with its covariance and chi-squared."""
     n_max, x_0, y_0, beta, g1, g2 = fit.basis
     shape = {"g1": g1, "g2": g2} if elliptical else {}
@@ -182,11 +184,11 @@ def as_model(fit: Fit, unit: Any, elliptical: bool) -> Any:
         with_unit(fit.vector, unit), n_max, x_0=x_0, y_0=y_0, beta=beta, **shape
     )
     model.meta = fit.statistics()
-    attach_covariance(model, list(model._names(n_max)), fit.covariance)
+    attach_covariance(model, model._names(n_max), fit.covariance)
     return model
 
 
-def _checked_center(center: Any) -> tuple[float, float]:
+def _checked_center(center: ArrayLike) -> tuple[float, float]:
     pair = in_pixels(center, "center")
     if pair.shape != (2,) or not np.isfinite(pair).all():
         raise InputError(f"center must be two finite numbers (x, y), not {center!r}")
@@ -213,9 +215,9 @@ def _read(exposure: Exposure, region: Region, noise: float | None = None) -> Pix
 
 def _find_source(
     exposure: Exposure, center: tuple[float, float] | None
-) -> tuple[Gaussian, Any]:
+) -> tuple[Gaussian, float | None]:
     """Return the source in the image's coordinates, and any estimate of the noise."""
-    region = slice(0, exposure.shape[0]), slice(0, exposure.shape[1])
+    region = Tile.whole(exposure.shape).region
     if center is not None:
         region = box_around(*center, _SEARCH_RADIUS, exposure.shape)
     pixels = _read(exposure, region)
@@ -231,14 +233,14 @@ def _find_source(
     else:
         source, snr = measure_source(pixels, center[0] - x_0, center[1] - y_0, False)
     if snr < MIN_SNR:
-        warnings.warn(
+        warn(
             f"the source has S/N {snr:.1f}, so noise decides the basis; check center "
-            "and error, or give n_max, beta and center",
-            ShapeletsWarning,
-            stacklevel=3,
+            "and error, or give n_max, beta and center"
         )
     x, y = center or (source.x, source.y)
-    return source._replace(x=x, y=y), pixels.error if exposure.noise is None else None
+    return source._replace(x=x, y=y), estimate_noise(
+        pixels
+    ) if exposure.noise is None else None
 
 
 def _overlap_integrals(
@@ -254,11 +256,9 @@ def _overlap_integrals(
         covariance += (design / weights[rows] ** 2) @ design.T
         gram += design @ design.T
     if (departure := np.abs(gram - np.eye(size)).max()) > 0.01:
-        warnings.warn(
+        warn(
             f"on these pixels the basis departs from orthonormal by {departure:.2g}, "
             "because it is undersampled or runs off the image; change beta, lower "
-            "n_max or use method='least_squares'",
-            ShapeletsWarning,
-            stacklevel=4,
+            "n_max or use method='least_squares'"
         )
     return vector, covariance

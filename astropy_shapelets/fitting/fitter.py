@@ -8,19 +8,18 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling.fitting import Fitter
 
+from .._typing import ErrorLike, ImageLike, PSFLike, WCSLike
 from ..core.indexing import checked_order
 from ..errors import InputError
-from ..imaging.exposure import Exposure
+from ..imaging.exposure import Exposure, Pixels
+from ..models.base import attach_covariance
 from ..models.kernel.adapter import as_kernel
 from ..models.planar import PlanarModel
-from ..models.quantities import positive_number
+from ..models.quantities import Unit, Value, positive_number, with_unit
 from .linear.constraints import Constraints
 from .linear.deconvolution import Outcome, Settings, deconvolve
 from .linear.design import Sampling
-from .linear.fit_result import FitInfo
 from .linear.outliers import correct_astropy_clipping
-from .linear.solver import Observation
-from .model_state import residual_maps, store_outcome, without_units
 from .observations import (
     flat_coordinates,
     observe,
@@ -96,7 +95,7 @@ class ConvolutionFitter(Fitter):
 
     def __init__(
         self,
-        psf: Any,
+        psf: PSFLike | None,
         *,
         method: str = "chi2",
         fit_center: bool = False,
@@ -105,7 +104,7 @@ class ConvolutionFitter(Fitter):
         outlier_sigma: float | None = None,
         inversion_order: int | None = None,
         integrate_pixels: bool = False,
-        pixel_scale: Any = None,
+        pixel_scale: Value | None = None,
         maxiter: int = 100,
     ) -> None:
         moving = ("x_0", "y_0") * bool(fit_center) + ("beta",) * bool(fit_beta)
@@ -118,18 +117,18 @@ class ConvolutionFitter(Fitter):
             positive_number("pixel_scale", getattr(pixel_scale, "value", pixel_scale))
         self.psf = psf
         self._integrate, self._pixel_scale = integrate_pixels, pixel_scale
-        self.fit_info = FitInfo()
+        self.fit_info: dict[str, Any] = {}
 
     def __call__(
         self,
-        model: Any,
-        x: Any,
-        y: Any,
-        z: Any = None,
-        weights: Any = None,
+        model: PlanarModel,
+        x: Value,
+        y: Value,
+        z: ImageLike | None = None,
+        weights: Value | None = None,
         *,
         inplace: bool = False,
-    ) -> Any:
+    ) -> PlanarModel:
         """Fit a model to pixels and return it deconvolved, with its ``cov_matrix``.
 
         Parameters
@@ -147,20 +146,17 @@ class ConvolutionFitter(Fitter):
         """
         self._check_model(model)
         points = read_points(x, y, z, weights, model._length_unit)
-        constraints = Constraints(without_units(model, points.length, points.unit))
+        constraints = Constraints(_without_units(model, points.length, points.unit))
         psf = psf_for_points(self.psf, points, constraints.basis(), self._pixel_scale)
         pixel = pixel_size(points, self._pixel_scale) if self._integrate else 0.0
         sampling = Sampling(points.x, points.y, psf, pixel=pixel)
-        observation = observe(sampling, points.pixels)
-        outcome = self._fit([observation], constraints, points.pixels.error is not None)
-        good = ~points.pixels.bad.reshape(points.shape)
-        self.fit_info["residuals"], self.fit_info["outliers"] = residual_maps(
-            observation, good, outcome, 0, points.unit
-        )
+        outcome = self._fit([sampling], [points.pixels], constraints, points.unit)
+        for key in ("residuals", "outliers"):
+            self.fit_info[key] = self.fit_info[key][0].reshape(points.shape)
         fitted = model if inplace else model.copy()
-        store_outcome(fitted, constraints, outcome, points.length, points.unit)
+        _store_outcome(fitted, constraints, outcome, points.length, points.unit)
 
-        def excess(x: Any, y: Any) -> np.ndarray:
+        def excess(x: Value, y: Value) -> np.ndarray:
             shape = np.broadcast_shapes(np.shape(x), np.shape(y))
             x, y = flat_coordinates(x, y, points.length, shape)
             basis, vector = outcome.fit.basis, outcome.fit.vector
@@ -172,15 +168,15 @@ class ConvolutionFitter(Fitter):
 
     def fit_exposures(
         self,
-        model: Any,
-        images: Sequence[Any],
+        model: PlanarModel,
+        images: Sequence[ImageLike],
         *,
-        psfs: Sequence[Any] | None = None,
-        wcs: Sequence[Any] | None = None,
-        errors: Sequence[Any] | None = None,
-        masks: Sequence[Any] | None = None,
-        reference: Any = None,
-    ) -> Any:
+        psfs: Sequence[PSFLike | None] | None = None,
+        wcs: Sequence[WCSLike] | None = None,
+        errors: Sequence[ErrorLike] | None = None,
+        masks: Sequence[np.ndarray] | None = None,
+        reference: WCSLike | None = None,
+    ) -> PlanarModel:
         """Fit one model to several exposures at once, and return it deconvolved.
 
         Only the pixels that the model reaches are read. In ``fit_info``, ``regions``
@@ -190,10 +186,11 @@ class ConvolutionFitter(Fitter):
         ----------
         model : `Shapelet2D` or `EllipticalShapelet2D`
             Placed in the pixels of ``reference``.
-        images : list of array_like, `~astropy.units.Quantity` or NDData
+        images : list of array_like, `~astropy.units.Quantity`, NDData or `Exposure`
             Flux per pixel on one photometric scale, background subtracted.
         psfs : list, optional
-            Each in its own image's pixels. The default is the fitter's PSF for all.
+            Each in its own image's pixels. The default is an `Exposure`'s own, or else
+            the fitter's.
         wcs, errors, masks : list, optional
             One for each image, by default an NDData's own. With no WCS at all, the
             images share one pixel grid.
@@ -209,33 +206,30 @@ class ConvolutionFitter(Fitter):
         count = len(images)
         if not count:
             raise InputError("images is empty; pass at least one")
-        named = {"images": images, "errors": errors, "masks": masks, "wcs": wcs}
-        lists = (one_each(items, count, name) for name, items in named.items())
+        given = {"images": images, "errors": errors, "masks": masks, "wcs": wcs}
+        lists = (one_each(v, count, k) for k, v in (given | {"psfs": psfs}).items())
         exposures = [
-            Exposure(data, error=error, mask=mask, wcs=own)
-            for data, error, mask, own in zip(*lists, strict=True)
+            Exposure(data, error=error, mask=mask, wcs=own, psf=psf)
+            for data, error, mask, own, psf in zip(*lists, strict=True)
         ]
-        psfs = [self.psf] * count if psfs is None else one_each(psfs, count, "psfs")
+        if psfs is None:
+            exposures = [
+                e.replace(psf=self.psf) if e.psf is None else e for e in exposures
+            ]
         unit = exposures[0].unit
-        constraints = Constraints(without_units(model, length, unit))
-        basis = constraints.basis()
-        cutouts = read_exposures(exposures, psfs, reference, basis, self._integrate)
-        observations, goods, regions = zip(*cutouts, strict=True)
-        outcome = self._fit(observations, constraints, exposures[0].noise is not None)
-        maps = [
-            residual_maps(observations[i], goods[i], outcome, i, unit)
-            for i in range(count)
-        ]
-        residuals, outliers = map(list, zip(*maps, strict=True))
-        self.fit_info.update(
-            residuals=residuals, outliers=outliers, regions=list(regions)
+        constraints = Constraints(_without_units(model, length, unit))
+        cuts = read_exposures(
+            exposures, reference, constraints.basis(), self._integrate
         )
+        samplings, pixels, regions = map(list, zip(*cuts, strict=True))
+        outcome = self._fit(samplings, pixels, constraints, unit)
+        self.fit_info["regions"] = regions
         fitted = model.copy()
-        store_outcome(fitted, constraints, outcome, length, unit)
+        _store_outcome(fitted, constraints, outcome, length, unit)
         return fitted
 
-    def _check_model(self, model: Any) -> None:
-        self.fit_info = FitInfo()
+    def _check_model(self, model: PlanarModel) -> None:
+        self.fit_info = {}
         if not isinstance(model, PlanarModel):
             raise InputError(
                 "ConvolutionFitter fits one Shapelet2D or EllipticalShapelet2D, not a "
@@ -256,12 +250,18 @@ class ConvolutionFitter(Fitter):
 
     def _fit(
         self,
-        observations: Sequence[Observation],
+        samplings: Sequence[Sampling],
+        pixels: Sequence[Pixels],
         constraints: Constraints,
-        weighted: bool,
+        unit: Unit,
     ) -> Outcome:
+        from scipy.optimize import OptimizeResult
+
+        observations = list(map(observe, samplings, pixels))
+        weighted = pixels[0].error is not None
         outcome = deconvolve(observations, constraints, self._settings, weighted)
-        self.fit_info = FitInfo(
+        # A dictionary whose items are attributes too: astropy's tools ask for both.
+        self.fit_info = OptimizeResult(
             outcome.fit.statistics(),
             param_names=outcome.names,
             param_cov=outcome.covariance,
@@ -270,5 +270,56 @@ class ConvolutionFitter(Fitter):
             inversion_order=outcome.inversion_order,
             status=int(not outcome.problem),
             message=outcome.problem or "converged",
+            residuals=[],
+            outliers=[],
         )
+        for seen, part, rejected in zip(
+            observations, pixels, outcome.outliers, strict=True
+        ):
+            residuals, outliers = (
+                np.full(part.bad.shape, np.nan),
+                np.zeros_like(part.bad),
+            )
+            scaled = seen.residuals(outcome.fit.basis, outcome.fit.vector)
+            residuals[~part.bad], outliers[~part.bad] = scaled / seen.weights, rejected
+            self.fit_info["residuals"].append(with_unit(residuals, unit))
+            self.fit_info["outliers"].append(outliers)
         return outcome
+
+
+def _without_units(model: PlanarModel, length: Unit, unit: Unit) -> PlanarModel:
+    """Return a copy whose values and bounds are plain numbers in the data's units."""
+    if not model._has_units:
+        return model.copy()
+    place, value = 1 * (length or u.one), 1 * (unit or u.one)
+    try:
+        return model.without_units_for_data(x=place, y=place, z=value)
+    except u.UnitsError as error:
+        raise u.UnitsError(
+            f"the model's coefficients do not match data in '{value.unit}' ({error}); "
+            "their unit is the data's times that of beta"
+        ) from None
+
+
+def _store_outcome(
+    model: PlanarModel,
+    constraints: Constraints,
+    outcome: Outcome,
+    length: Unit,
+    unit: Unit,
+) -> None:
+    """Leave a fit on the model, in the units of the data."""
+    work, fit = constraints.model, outcome.fit
+    values = dict(zip(constraints.geometry, fit.basis[1:], strict=False))
+    values.update(zip(constraints.names, fit.vector, strict=True))
+    units = dict.fromkeys(constraints.names, model._scaled_unit(unit, length, 1))
+    units.update(dict.fromkeys(model._lengths, length))
+    for name, value in values.items():
+        parameter = getattr(model, name)
+        if (own := units.get(name)) is None and parameter.unit is None:
+            parameter.value = value
+        else:
+            parameter.quantity = value * (own or u.one)
+            parameter.bounds = getattr(work, name).bounds
+    model.meta = {**model.meta, **fit.statistics()}
+    attach_covariance(model, outcome.names, outcome.covariance)

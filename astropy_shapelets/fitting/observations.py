@@ -1,18 +1,21 @@
 """Turn a fitter's arguments into observations: scattered pixels, or whole exposures."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from astropy import units as u
 from astropy.nddata import NDData
 
+from .._typing import ImageLike, PSFLike, WCSLike
 from ..errors import InputError
 from ..imaging.exposure import Exposure, Pixels
 from ..imaging.tiles import Region, box_around
 from ..imaging.wcs import celestial_wcs, pixel_position, sky_jacobian, sky_position
 from ..models.kernel.adapter import as_kernel, psf_in_pixels
 from ..models.kernel.multiscale import Component
+from ..models.quantities import Unit, Value, one_per_pixel
 from .linear.design import Basis, Sampling
 from .linear.solver import Observation
 
@@ -27,16 +30,8 @@ class Points(NamedTuple):
     y: np.ndarray
     pixels: Pixels
     shape: tuple[int, ...]
-    length: u.UnitBase | None
-    unit: u.UnitBase | None
-
-
-class Cutout(NamedTuple):
-    """An observation, which holds the ``good`` pixels of a region of an image."""
-
-    observation: Observation
-    good: np.ndarray
-    region: Region
+    length: Unit
+    unit: Unit
 
 
 def observe(sampling: Sampling, pixels: Pixels) -> Observation:
@@ -59,7 +54,7 @@ def grid_sampling(
 
 
 def read_points(
-    x: Any, y: Any, z: Any, weights: Any, length: u.UnitBase | None
+    x: Value, y: Value, z: ImageLike, weights: Value | None, length: Unit
 ) -> Points:
     """Flatten the arguments of a fitter; ``length`` is the model's unit, if any."""
     if z is None:
@@ -78,7 +73,9 @@ def read_points(
         if np.ma.isMaskedArray(weights):
             weights = weights.filled(0)
         with np.errstate(divide="ignore"):
-            error = 1.0 / np.abs(_broadcast(weights, shape, "weights")).reshape(layout)
+            error = 1.0 / np.abs(one_per_pixel("weights", weights, shape)).reshape(
+                layout
+            )
     exposure = Exposure(z, error=error)
     pixels = exposure.read()
     pixels.bad[~(np.isfinite(x) & np.isfinite(y)).reshape(exposure.shape)] = True
@@ -86,7 +83,7 @@ def read_points(
 
 
 def flat_coordinates(
-    x: Any, y: Any, length: u.UnitBase | None, shape: tuple[int, ...]
+    x: Value, y: Value, length: Unit, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return x and y of every pixel as plain numbers in ``length``."""
     flat = []
@@ -100,21 +97,11 @@ def flat_coordinates(
                 f"{name} must have a unit like the model's and the other "
                 f"coordinate's, '{length or u.one}'"
             ) from None
-        flat.append(_broadcast(values, shape, name).ravel())
+        flat.append(one_per_pixel(name, values, shape).ravel())
     return flat[0], flat[1]
 
 
-def _broadcast(array: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
-    try:
-        return np.broadcast_to(array, shape, subok=True)
-    except ValueError:
-        raise InputError(
-            f"{name} has shape {np.shape(array)} but z has shape {shape}; give one "
-            "value for each pixel"
-        ) from None
-
-
-def pixel_size(points: Points, given: Any) -> float:
+def pixel_size(points: Points, given: Value) -> float:
     """Return the side of a pixel in the unit of the coordinates."""
     if given is not None:
         unit = points.length or u.one
@@ -134,7 +121,7 @@ def pixel_size(points: Points, given: Any) -> float:
 
 
 def psf_for_points(
-    psf: Any, points: Points, basis: Basis, pixel_scale: Any
+    psf: PSFLike | None, points: Points, basis: Basis, pixel_scale: Value
 ) -> tuple[Component, ...]:
     """Return a PSF in the unit of the coordinates.
 
@@ -153,15 +140,12 @@ def psf_for_points(
     return tuple(Component(vector / size, beta * size) for vector, beta in components)
 
 
-def one_each(items: Any, count: int, name: str) -> list[Any]:
+def one_each(items: Sequence | None, count: int, name: str) -> list:
     """Return one item for each exposure; `None` serves for all."""
     if items is None:
         return [None] * count
-    if (
-        not isinstance(items, Sequence | np.ndarray)
-        or np.isscalar(items)
-        or len(items) != count
-    ):
+    is_list = isinstance(items, Sequence | np.ndarray) and not np.isscalar(items)
+    if not is_list or len(items) != count:
         raise InputError(
             f"{name} must be a list with one item for each of {count} images"
         )
@@ -170,11 +154,10 @@ def one_each(items: Any, count: int, name: str) -> list[Any]:
 
 def read_exposures(
     exposures: Sequence[Exposure],
-    psfs: Sequence[Any],
-    reference: Any,
+    reference: WCSLike | None,
     basis: Basis,
     integrate: bool,
-) -> list[Cutout]:
+) -> Iterator[tuple[Sampling, Pixels, Region]]:
     """Cut out the pixels near a basis that is placed in the pixels of ``reference``."""
     if len({exposure.noise is None for exposure in exposures}) > 1:
         raise InputError("only some images have errors; give them for all or for none")
@@ -185,23 +168,20 @@ def read_exposures(
             "only some images have a celestial WCS; give one for each, or none at all "
             "if they share one pixel grid"
         )
-    cutouts = []
-    for exposure, wcs, psf in zip(exposures, wcses, psfs, strict=True):
+    for exposure, wcs in zip(exposures, wcses, strict=True):
         center, jacobian = _place(basis, reference, wcs)
-        components = psf_in_pixels(psf, *center.clip(0, exposure.shape[::-1]))
-        local = Sampling(
-            np.empty(0), np.empty(0), components, jacobian, float(integrate)
-        )
+        psf = psf_in_pixels(exposure.psf, *center.clip(0, exposure.shape[::-1]))
+        local = Sampling(np.empty(0), np.empty(0), psf, jacobian, float(integrate))
         region = box_around(center[0], center[1], local.reach(basis), exposure.shape)
-        grid = grid_sampling(region, components, integrate)
+        y, x = np.mgrid[region].reshape(2, -1)
         dx, dy = jacobian @ (basis.x, basis.y) - center
-        sampling = Sampling(grid.x + dx, grid.y + dy, components, jacobian, grid.pixel)
         pixels = _in_unit(exposure, region, exposures[0].unit)
-        cutouts.append(Cutout(observe(sampling, pixels), ~pixels.bad, region))
-    return cutouts
+        yield replace(local, x=x + dx, y=y + dy), pixels, region
 
 
-def _place(basis: Basis, reference: Any, wcs: Any) -> tuple[np.ndarray, np.ndarray]:
+def _place(
+    basis: Basis, reference: WCSLike, wcs: WCSLike
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the basis centre in an exposure, and the local map to its pixels."""
     if wcs is reference:
         return np.array([basis.x, basis.y]), np.eye(2)
@@ -212,7 +192,7 @@ def _place(basis: Basis, reference: Any, wcs: Any) -> tuple[np.ndarray, np.ndarr
     return center, np.linalg.solve(sky_jacobian(wcs, *center)[0], to_sky)
 
 
-def _in_unit(exposure: Exposure, region: Region, unit: u.UnitBase | None) -> Pixels:
+def _in_unit(exposure: Exposure, region: Region, unit: Unit) -> Pixels:
     data, error, bad = exposure.read(region)
     try:
         factor = (exposure.unit or u.one).to(unit or u.one)

@@ -38,6 +38,7 @@ _MIN_SUPPORT = 0.1
 _MIN_TRANSFER = 1e-3
 # The outermost lobe of the basis may lie this far out, in half-widths of the image.
 _OVERHANG = 1.15
+# An axis ratio of 9, as flat as a disc seen edge on.
 _MAX_SHEAR = 0.8
 # Tolerances in units of beta: while orders are compared, and for the final centre.
 _ROUGH, _FINE = 0.01, 1e-5
@@ -68,18 +69,13 @@ class Search:
         sampling = self.observation.sampling
         self._blur = psf_sigma([self.observation])
         variances, axes = np.linalg.eigh(self.source.covariance)
+        # Noise can make a source look smaller than the PSF, so a share is always kept.
         minor, major = np.sqrt(np.maximum(variances - self._blur**2, variances / 6))
         self._size = sqrt(minor * major)
         shear = min((major - minor) / (major + minor), _MAX_SHEAR) * self.elliptical
-        turn = complex(*axes[:, 1]) ** 2
-        self._start = Basis(
-            0,
-            self.source.x,
-            self.source.y,
-            self.beta or self._size,
-            shear * turn.real,
-            shear * turn.imag,
-        )
+        g = shear * complex(*axes[:, 1]) ** 2
+        x, y, _ = self.source
+        self._start = Basis(0, x, y, self.beta or self._size, g.real, g.imag)
         width = max(np.ptp(sampling.x), np.ptp(sampling.y)) + 1
         self._extent = _OVERHANG * width / 2
         self._radius_squared = self.source.radius_squared(sampling.x, sampling.y)
@@ -141,6 +137,7 @@ class Search:
             return system.floor + ((log_beta - log(self._size)) / _SCALE_PRIOR) ** 2
 
         low, high = self._scale_limits(basis)
+        # The best scale changes by less than this factor from one order to the next.
         window = np.log(np.clip([basis.beta / 1.6, basis.beta * 1.6], low, high))
         best = minimize_scalar(cost, bounds=window, options={"xatol": _ROUGH})
         return basis._replace(beta=exp(best.x))
@@ -167,7 +164,8 @@ class Search:
             if hypot(dx, dy) < tolerance * basis.beta:
                 return trial
             moved = basis._replace(x=basis.x + dx, y=basis.y + dy)
-            if self.source.radius_squared(np.array(moved.x), np.array(moved.y)) > 2.25:
+            # A centroid over 1.5 sigma from the peak is not this source's.
+            if self.source.radius_squared(moved.x, moved.y) > 2.25:
                 break
             trial = self._solve(moved)
         else:
@@ -175,24 +173,22 @@ class Search:
                 return trial
         return self._solve(start.basis._replace(x=self.source.x, y=self.source.y))
 
-    def _local_chi2(self, trial: Trial, radii: list[float]) -> list[tuple[float, int]]:
-        """Return chi-squared and its degrees of freedom within each radius."""
-        squares = self.observation.residuals(trial.basis, trial.vector) ** 2
-        zones = [self._radius_squared < radius**2 for radius in radii]
-        return [(squares[zone].sum(), zone.sum() - len(trial.vector)) for zone in zones]
+    def _local_chi2(self, trial: Trial, radius: float) -> tuple[float, int]:
+        """Return chi-squared and its degrees of freedom within a radius."""
+        near = self.observation.take(self._radius_squared < radius**2)
+        residuals = near.residuals(trial.basis, trial.vector)
+        return residuals @ residuals, len(residuals) - len(trial.vector)
 
     def _is_good(self, trial: Trial) -> bool:
-        radii, allowances = zip(*_APERTURES, strict=True)
-        return all(
-            dof > 0 and chi2 < dof + allowed * sqrt(2 * dof)
-            for (chi2, dof), allowed in zip(
-                self._local_chi2(trial, list(radii)), allowances, strict=True
-            )
-        )
+        for radius, allowed in _APERTURES:
+            chi2, dof = self._local_chi2(trial, radius)
+            if not (dof > 0 and chi2 < dof + allowed * sqrt(2 * dof)):
+                return False
+        return True
 
     def _is_better(self, trial: Trial, other: Trial, correlation: float) -> bool:
         """Apply an F-test, which holds even if the errors are too small."""
-        ((chi2, dof),) = self._local_chi2(trial, [_APERTURES[-1][0]])
+        chi2, dof = self._local_chi2(trial, _APERTURES[-1][0])
         extra = len(trial.vector) - len(other.vector)
         needed = (extra + _SIGNIFICANT * sqrt(2 * extra)) * max(chi2 / max(dof, 1), 1)
         return other.chi2 - trial.chi2 > needed * correlation

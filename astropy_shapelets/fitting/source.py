@@ -8,10 +8,14 @@ from ..imaging.statistics import robust_sigma
 from ..imaging.tiles import box_around
 from ..models.kernel.adaptive import Gaussian, matched_gaussian
 
+# Gaussian sigmas in pixels. An octave apart, one is within 6% of the best S/N.
 _SCALES = (1.5, 3.0, 6.0, 12.0)
+# Pixels this far apart share little noise, even in a drizzled image.
 _NOISE_LAG = 3
 # Resampling does not hide more of the noise than this from adjacent pixels.
 _MAX_SMOOTHING = 6.0
+# The side of the blocks whose sums hold the correlated noise, and the most that
+# resampling can raise their variance by; any more is the light of sources.
 _BLOCK = 4
 _MAX_AREA = 6.0
 # An image with no noise is fitted to this share of its peak.
@@ -50,6 +54,7 @@ def _roughness(values: np.ndarray, lag: int) -> float:
     for _ in range(2):
         values = (values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag]).T
     finite = values[np.isfinite(values)]
+    # The stencil has a norm of 6, and a median of under 25 values is too noisy.
     return robust_sigma(finite) / 6 if finite.size >= 25 else 0.0
 
 
@@ -92,7 +97,7 @@ def measure_source(
         found = matched_gaussian(image, start, bad=pixels.bad, move=move)
         if found is None or found.sigma > largest:
             continue
-        if found.radius_squared(np.array(x), np.array(y)) < 4:
+        if found.radius_squared(x, y) < 4:
             snr = abs(_signal_to_noise(pixels, found))
             if snr > abs(signals[strongest]) / 2:
                 return found, snr

@@ -4,18 +4,17 @@ The basis is a product of one function of x and one of y, so no design matrix is
 formed: a stamp is multiplied by a small matrix from each side.
 """
 
-import warnings
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.basis import basis_1d, integrated_basis_1d
 from ..core.indexing import checked_order, indices, to_square, to_vector
-from ..errors import InputError, ShapeletsWarning
+from ..errors import InputError, warn
 from ..imaging.exposure import Exposure
-from .pixels import in_pixels
+from ..models.quantities import in_pixels, one_per_pixel
+from ..validation import one_of
 
 __all__ = ["decompose_stamps"]
 
@@ -28,13 +27,13 @@ _MIN_PIVOT = 1e-10
 
 
 def decompose_stamps(
-    stamps: Any,
+    stamps: ArrayLike,
     *,
     n_max: int,
     beta: ArrayLike,
     center: ArrayLike | None = None,
-    error: Any = None,
-    mask: Any = None,
+    error: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
     method: str = "least_squares",
     integrate_pixels: bool = False,
 ) -> np.ndarray:
@@ -107,8 +106,7 @@ def decompose_stamps(
 
 def check_method(method: str, integrate_pixels: bool) -> None:
     """Refuse an unknown method, or one that cannot integrate over pixels."""
-    if method not in ("least_squares", "overlap"):
-        raise InputError(f"method must be 'least_squares' or 'overlap', not {method!r}")
+    one_of("method", method, ("least_squares", "overlap"))
     if method == "overlap" and integrate_pixels:
         raise InputError(
             "overlap integrals cannot take the pixel out of an image; use "
@@ -119,7 +117,9 @@ def check_method(method: str, integrate_pixels: bool) -> None:
 class _Stack:
     """Stamps with their noise and masks, read a few at a time as one tall image."""
 
-    def __init__(self, stamps: Any, error: Any, mask: Any) -> None:
+    def __init__(
+        self, stamps: ArrayLike, error: ArrayLike | None, mask: ArrayLike | None
+    ) -> None:
         self._stamps = _as_stack(stamps)
         self.shape = self._stamps.shape
         self.unit = getattr(self._stamps, "unit", None)
@@ -130,18 +130,12 @@ class _Stack:
         plain = type(self._stamps) is np.ndarray and self._stamps.dtype.kind == "f"
         self.is_plain = plain and self._error is None and self._mask is None
 
-    def _companion(self, array: Any, name: str) -> np.ndarray | None:
+    def _companion(self, array: ArrayLike | None, name: str) -> np.ndarray | None:
         if array is None:
             return None
-        try:
-            if np.ma.isMaskedArray(array):
-                array = np.where(array.mask, np.nan, array.data)
-            return np.broadcast_to(array, self.shape, subok=True)
-        except ValueError:
-            raise InputError(
-                f"{name} has shape {np.shape(array)} but the stamps have shape "
-                f"{self.shape}; pass one map, or one for each stamp"
-            ) from None
+        if isinstance(array, np.ma.MaskedArray):
+            array = np.where(array.mask, np.nan, array.data)
+        return one_per_pixel(name, array, self.shape)
 
     def values(self, rows: slice) -> np.ndarray:
         """Return plain stamps as they are, NaN included."""
@@ -164,17 +158,17 @@ class _Stack:
         return pixels.data.reshape(shape), weights
 
 
-def _constant_errors(error: Any) -> np.ndarray | None:
+def _constant_errors(error: ArrayLike) -> np.ndarray | None:
     """Drop errors that are the same over each stamp, unless they rule some out."""
     values = np.asarray(error, dtype=float)
     if np.all((values > 0) & (values < np.inf)):
         return None
     if not values.ndim:
-        raise InputError(f"the error must be positive and finite, not {error}")
+        raise InputError(f"the error must be positive and finite, not {values}")
     return values[:, None, None]
 
 
-def _as_stack(stamps: Any) -> np.ndarray:
+def _as_stack(stamps: ArrayLike) -> np.ndarray:
     try:
         if isinstance(stamps, list | tuple):
             masked = any(np.ma.isMaskedArray(stamp) for stamp in stamps)
@@ -299,10 +293,8 @@ def _blank_failures(result: np.ndarray) -> None:
     (failed,) = np.nonzero(~np.isfinite(result).all((1, 2)))
     if failed.size:
         result[failed] = np.nan
-        warnings.warn(
+        warn(
             f"{failed.size} of {len(result)} stamps (the first is {failed[0]}) do not "
             "determine their coefficients, which are NaN; check their centres and "
-            "masks, or lower n_max",
-            ShapeletsWarning,
-            stacklevel=3,
+            "masks, or lower n_max"
         )

@@ -1,7 +1,6 @@
 """What the shapelet models share: an order, and one Parameter per coefficient."""
 
 import re
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from fractions import Fraction
@@ -12,9 +11,17 @@ from astropy import units as u
 from astropy.modeling.core import FittableModel
 from astropy.modeling.parameters import Parameter
 
-from ..core.indexing import checked_order
-from ..errors import InputError, ShapeletsWarning
-from .quantities import common_unit, split_units, value_in, with_unit
+from ..core.indexing import checked_order, order_of
+from ..errors import InputError, warn
+from .quantities import (
+    Unit,
+    Value,
+    as_value,
+    common_unit,
+    split_units,
+    value_in,
+    with_unit,
+)
 
 _COEFFICIENT_NAME = re.compile(r"c\d+(_\d+)?")
 
@@ -26,16 +33,14 @@ class _NoSuchCoefficientError(InputError, AttributeError, TypeError):
     """A bad input that is also what Python raises for a bad attribute or keyword."""
 
 
-def warn_if_faint(values: np.ndarray) -> None:
+def _warn_if_faint(values: np.ndarray) -> None:
     """Warn if astropy's fitters are about to stop early on values this small."""
     if 0 < np.abs(values[np.isfinite(values)]).max(initial=0) < FAINT:
-        warnings.warn(
+        warn(
             f"the values being fitted are below {FAINT:g}, where astropy's default "
             "fitter reports convergence without fitting; give the data a scaled unit "
             "such as 1e-17 erg/s/cm2/Angstrom, or use decompose, decompose_line or "
-            "ConvolutionFitter, which work at any scale",
-            ShapeletsWarning,
-            stacklevel=3,
+            "ConvolutionFitter, which work at any scale"
         )
 
 
@@ -76,9 +81,7 @@ class ShapeletModel(FittableModel):
         values = {name: getattr(self, name).default for name in self.param_names}
         given = {}
         for name, default in values.items():
-            value = kwargs.get(name)
-            if isinstance(value, Parameter):
-                value = with_unit(value.value, value.unit)
+            value = as_value(kwargs.get(name))
             if value is not None and not (np.isscalar(value) and value == default):
                 given[name] = value
         values |= given
@@ -97,6 +100,12 @@ class ShapeletModel(FittableModel):
                     values[name] = value * np.ones(shape)
         return values
 
+    def _trial_vector(self, beta: Value, values: tuple) -> tuple[np.ndarray, float]:
+        """Return a fitter's trial coefficients and scale; warn if they are tiny."""
+        vector, scale = np.concatenate(values, axis=None), np.abs(beta).item()
+        _warn_if_faint(vector / scale ** (self.n_inputs / 2))
+        return vector, scale
+
     def _check_name(self, name: str) -> None:
         if name not in self.__dict__ and _COEFFICIENT_NAME.fullmatch(name):
             raise _NoSuchCoefficientError(
@@ -104,7 +113,7 @@ class ShapeletModel(FittableModel):
                 f"{name}; its last is {self.param_names[-1]}. Use a higher n_max"
             )
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         self._check_name(name)
         super().__setattr__(name, value)
 
@@ -124,13 +133,12 @@ class ShapeletModel(FittableModel):
         units = (getattr(self, name).unit for name in self._lengths)
         return next((unit for unit in units if unit is not None), None)
 
-    def _length(self, name: str) -> Any:
-        """Return a length as a number in the model's unit. ``beta`` has no sign."""
-        parameter = getattr(self, name)
-        value = value_in(with_unit(parameter.value, parameter.unit), self._length_unit)
+    def _length(self, name: str) -> float:
+        """Return a length in the model's unit, or a set's array; ``beta`` unsigned."""
+        value = value_in(as_value(getattr(self, name)), self._length_unit)
         return abs(value) if name == "beta" else value
 
-    def _placement(self, **lengths: float) -> dict[str, Any]:
+    def _placement(self, **lengths: float) -> dict[str, Value]:
         """Return the name, centre and scale as keywords, with any of them replaced."""
         return {"name": self.name} | {
             name: with_unit(lengths.get(name, self._length(name)), self._length_unit)
@@ -139,8 +147,8 @@ class ShapeletModel(FittableModel):
 
     def _vector(self) -> tuple[np.ndarray, u.UnitBase | None]:
         """Return the coefficients, on a last axis, and their unit."""
-        parameters = [getattr(self, name) for name in self._names(self.n_max)]
-        values, unit = split_units([with_unit(p.value, p.unit) for p in parameters])
+        names = self._names(self.n_max)
+        values, unit = split_units([as_value(getattr(self, name)) for name in names])
         return np.stack(np.broadcast_arrays(*values), axis=-1), unit
 
     def _set_vector(self, vector: np.ndarray) -> None:
@@ -167,8 +175,14 @@ class ShapeletModel(FittableModel):
         values = dict(zip(names, np.moveaxis(vector, -1, 0), strict=True))
         return cls(n_max, **values, **kwargs)
 
+    def _like(self, vector: np.ndarray, **lengths: float) -> Self:
+        """Return a model with new coefficients, and any new centre or scale."""
+        n_max = order_of(len(vector)) if self.n_inputs == 2 else len(vector) - 1
+        coefficients = with_unit(vector, self._vector()[1])
+        return self._from_vector(coefficients, n_max, **self._placement(**lengths))
+
     @classmethod
-    def _scaled_unit(cls, unit: Any, length: Any, sign: int) -> u.UnitBase | None:
+    def _scaled_unit(cls, unit: Unit, length: Unit, sign: int) -> Unit:
         """Return the unit of the flux (``sign=1``) or the values (``sign=-1``)."""
         if length is None:
             return unit
@@ -185,14 +199,14 @@ class ShapeletModel(FittableModel):
         """None: the result takes its unit from the parameters."""
         return None
 
-    def _units_for(self, lengths: Sequence[Any], output: Any) -> dict[str, Any]:
+    def _units_for(self, lengths: Sequence[Unit], output: Unit) -> dict[str, Unit]:
         if any(unit != lengths[0] for unit in lengths):
             raise u.UnitsError(f"the inputs must have one unit, not {list(lengths)}")
         coefficient = self._scaled_unit(output, lengths[0], 1)
         units = dict.fromkeys(self._names(self.n_max), coefficient)
         return dict.fromkeys(self._lengths, lengths[0]) | units
 
-    def _bounded_in_another_unit(self, units: dict[str, Any]) -> list[Parameter]:
+    def _bounded_in_another_unit(self, units: dict[str, Unit]) -> list[Parameter]:
         return [
             parameter
             for name, unit in units.items()
@@ -201,30 +215,28 @@ class ShapeletModel(FittableModel):
         ]
 
     def _parameter_units_for_data_units(
-        self, inputs_unit: dict[str, Any], outputs_unit: dict[str, Any]
-    ) -> dict[str, Any]:
+        self, inputs_unit: dict[str, Unit], outputs_unit: dict[str, Unit]
+    ) -> dict[str, Unit]:
         lengths = [inputs_unit[name] for name in self.inputs]
         units = self._units_for(lengths, outputs_unit[self.outputs[0]])
         for parameter in self._bounded_in_another_unit(units):
-            warnings.warn(
+            warn(
                 f"astropy fits {parameter.name} in {units[parameter.name]} but, in a "
                 f"compound model, leaves its bounds in {parameter.unit}; give it and "
-                "its bounds in the first of those units",
-                ShapeletsWarning,
-                stacklevel=2,
+                "its bounds in the first of those units"
             )
         return units
 
-    def without_units_for_data(self, **kwargs: Any) -> Self:
+    def without_units_for_data(self, **kwargs: Value) -> Self:
         """Return a unitless copy in the units of the data, bounds included."""
         *lengths, output = (
             getattr(kwargs[name], "unit", u.one) for name in self.inputs + self.outputs
         )
-        warn_if_faint(np.asarray(kwargs[self.outputs[0]]))
+        _warn_if_faint(np.asarray(kwargs[self.outputs[0]]))
         model = self._with_bounds_in(self._units_for(lengths, output))
         return super(ShapeletModel, model).without_units_for_data(**kwargs)
 
-    def _with_bounds_in(self, units: dict[str, Any]) -> Self:
+    def _with_bounds_in(self, units: dict[str, Unit]) -> Self:
         """Return a copy with its bounded parameters, and their bounds, in ``units``."""
         model = self.copy()
         for parameter in model._bounded_in_another_unit(units):
@@ -236,16 +248,19 @@ class ShapeletModel(FittableModel):
             ]
         return model
 
-    def _reach(self) -> Any:
+    def _reach(self) -> Value:
         """Return the distance beyond which the basis is under 1e-6 of its peak."""
+        # The last turning point, and then a Gaussian tail.
         return self._length("beta") * (np.sqrt(2 * self.n_max + 1) + 4.5)
 
-    def _interval(self, name: str, reach: Any) -> tuple[Any, Any]:
+    def _interval(self, name: str, reach: Value) -> tuple[Value, Value]:
         center, unit = self._length(name), self._length_unit
         low, high = np.min(center - reach), np.max(center + reach)
         return with_unit(low, unit), with_unit(high, unit)
 
-    def render(self, out: Any = None, coords: Any = None) -> np.ndarray:
+    def render(
+        self, out: np.ndarray | None = None, coords: np.ndarray | None = None
+    ) -> np.ndarray:
         """Add the model to ``out``, as `astropy.modeling.Model.render` does.
 
         The default bounding box may be larger than ``out``, or miss it.
@@ -269,3 +284,21 @@ class ShapeletModel(FittableModel):
         region = tuple(slice(*pair) for pair in limits)
         out[region] += self(*np.mgrid[region][::-1])
         return out
+
+
+def attach_covariance(
+    model: ShapeletModel, names: Sequence[str], covariance: np.ndarray
+) -> None:
+    """Set ``cov_matrix`` and ``stds`` from the covariance of the named parameters.
+
+    Astropy wants a row for every free parameter; those that were held get zeros.
+    """
+    from astropy.modeling.fitting import Covariance, StandardDeviations
+
+    fixed, tied = model.fixed, model.tied
+    free = [name for name in model.param_names if not (fixed[name] or tied[name])]
+    places = [free.index(name) for name in names]
+    matrix = np.zeros((len(free), len(free)))
+    matrix[np.ix_(places, places)] = covariance
+    model.cov_matrix = Covariance(matrix, free)
+    model.stds = StandardDeviations(matrix, free)

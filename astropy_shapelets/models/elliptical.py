@@ -8,13 +8,12 @@ from astropy.modeling.parameters import Parameter
 from ..core.evaluation import derivatives_2d
 from ..core.transforms import shear_jacobian
 from ..errors import InputError
-from .base import warn_if_faint
 from .planar import PlanarModel
-from .quantities import reduced_shear, value_in, with_unit
+from .quantities import Value, reduced_shear, value_in, with_unit
 from .shapelet2d import Shapelet2D
 
 
-def _to_round(x: Any, y: Any, g1: Any, g2: Any) -> tuple[Any, Any]:
+def _to_round(x: Value, y: Value, g1: Value, g2: Value) -> tuple[np.ndarray, ...]:
     """Return the offsets in the frame where the basis is round."""
     (a, b), (c, d) = shear_jacobian(-g1, -g2)
     return a * x + b * y, c * x + d * y
@@ -47,9 +46,6 @@ class EllipticalShapelet2D(PlanarModel):
     22
     """
 
-    x_0 = Parameter(default=0.0, description="x of the centre of the basis")
-    y_0 = Parameter(default=0.0, description="y of the centre of the basis")
-    beta = Parameter(default=1.0, description="Scale of the basis")
     g1 = Parameter(default=0.0, description="Shear of the basis along x")
     g2 = Parameter(default=0.0, description="Shear of the basis along x = y")
 
@@ -57,11 +53,11 @@ class EllipticalShapelet2D(PlanarModel):
         self,
         n_max: int,
         *,
-        x_0: Any = 0,
-        y_0: Any = 0,
-        beta: Any = 1,
-        g1: Any = 0,
-        g2: Any = 0,
+        x_0: Value = 0,
+        y_0: Value = 0,
+        beta: Value = 1,
+        g1: Value = 0,
+        g2: Value = 0,
         **kwargs: Any,
     ) -> None:
         super().__init__(n_max, x_0=x_0, y_0=y_0, beta=beta, g1=g1, g2=g2, **kwargs)
@@ -73,15 +69,15 @@ class EllipticalShapelet2D(PlanarModel):
 
     def evaluate(
         self,
-        x: Any,
-        y: Any,
-        x_0: Any,
-        y_0: Any,
-        beta: Any,
-        g1: Any,
-        g2: Any,
-        *coefficients: Any,
-    ) -> Any:
+        x: Value,
+        y: Value,
+        x_0: Value,
+        y_0: Value,
+        beta: Value,
+        g1: Value,
+        g2: Value,
+        *coefficients: Value,
+    ) -> Value:
         """Return the model at ``(x, y)`` for these parameter values."""
         shear = np.broadcast_arrays(value_in(g1, None), value_in(g2, None))
         return self._evaluate(
@@ -92,19 +88,17 @@ class EllipticalShapelet2D(PlanarModel):
 
     def fit_deriv(
         self,
-        x: Any,
-        y: Any,
-        x_0: Any,
-        y_0: Any,
-        beta: Any,
-        g1: Any,
-        g2: Any,
-        *coefficients: Any,
+        x: Value,
+        y: Value,
+        x_0: Value,
+        y_0: Value,
+        beta: Value,
+        g1: Value,
+        g2: Value,
+        *coefficients: Value,
     ) -> list[np.ndarray]:
         """Return the derivative with respect to each parameter."""
-        vector = np.concatenate(coefficients, axis=None)
-        scale = np.abs(beta).item()
-        warn_if_faint(vector / scale)
+        vector, scale = self._trial_vector(beta, coefficients)
         dx, dy = x - x_0, y - y_0
         p, q = _to_round(dx, dy, g1, g2)
         d_p, d_q, d_beta, basis = derivatives_2d(vector, p, q, scale)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from astropy.modeling.core import Fittable2DModel
+from astropy.modeling.parameters import Parameter
 
 from ..core import moments
 from ..core.basis import basis_2d
@@ -13,7 +14,7 @@ from ..core.evaluation import evaluate_2d, weighted_sum
 from ..core.indexing import checked_order, indices, to_square, to_vector
 from ..errors import InputError
 from .base import ShapeletModel
-from .quantities import real_array, split_units, with_unit
+from .quantities import Value, real_array, split_units, with_unit
 
 
 @cache
@@ -22,7 +23,7 @@ def coefficient_names(n_max: int) -> tuple[str, ...]:
     return tuple(f"c{n1}_{n2}" for n1, n2 in zip(*indices(n_max), strict=True))
 
 
-def _checked_square(array: Any, n_leading: int) -> np.ndarray:
+def _checked_square(array: Value, n_leading: int) -> np.ndarray:
     square = real_array("coefficients", array)
     shape = square.shape
     if len(shape) != 2 + n_leading or shape[-1] != shape[-2] or not shape[-1]:
@@ -47,8 +48,12 @@ class PlanarModel(ShapeletModel, Fittable2DModel):
     _lengths = ("x_0", "y_0", "beta")
     _names = staticmethod(coefficient_names)
 
+    x_0 = Parameter(default=0.0, description="x of the centre of the basis")
+    y_0 = Parameter(default=0.0, description="y of the centre of the basis")
+    beta = Parameter(default=1.0, description="Scale of the basis")
+
     @classmethod
-    def from_coefficients(cls, array: Any, **kwargs: Any) -> Self:
+    def from_coefficients(cls, array: Value, **kwargs: Any) -> Self:
         """Make a model from a square array of coefficients.
 
         Parameters
@@ -72,7 +77,7 @@ class PlanarModel(ShapeletModel, Fittable2DModel):
         return with_unit(to_square(vector), unit)
 
     @coefficients.setter
-    def coefficients(self, array: Any) -> None:
+    def coefficients(self, array: Value) -> None:
         self._set_vector(to_vector(_checked_square(array, self.coefficients.ndim - 2)))
 
     def _jacobian(self) -> np.ndarray:
@@ -80,14 +85,14 @@ class PlanarModel(ShapeletModel, Fittable2DModel):
         return np.eye(2)
 
     @property
-    def flux(self) -> Any:
+    def flux(self) -> Value:
         """The integral over the plane."""
         vector, unit = self._vector()
         flux = moments.flux(vector, self._length("beta"))
         return with_unit(flux, self._scaled_unit(unit, self._length_unit, 1))
 
     @property
-    def centroid(self) -> tuple[Any, Any]:
+    def centroid(self) -> tuple[Value, Value]:
         """The unweighted centroid ``(x, y)``; not finite if the flux is zero."""
         offset = moments.centroid(self._vector()[0], self._length("beta"))
         with np.errstate(invalid="ignore"):
@@ -98,13 +103,13 @@ class PlanarModel(ShapeletModel, Fittable2DModel):
         )
 
     @property
-    def second_moments(self) -> tuple[Any, Any, Any]:
+    def second_moments(self) -> tuple[Value, Value, Value]:
         """The unweighted ``(xx, xy, yy)`` about the centroid, divided by the flux."""
         xx, xy, yy = moments.second_moments(self._vector()[0], self._length("beta"))
         rows = self._jacobian()
         unit = self._length_unit and self._length_unit**2
 
-        def moment(i: int, j: int) -> Any:
+        def moment(i: int, j: int) -> Value:
             (a, b), (c, d) = rows[i], rows[j]
             with np.errstate(invalid="ignore"):
                 return with_unit(a * c * xx + (a * d + b * c) * xy + b * d * yy, unit)
@@ -112,31 +117,31 @@ class PlanarModel(ShapeletModel, Fittable2DModel):
         return moment(0, 0), moment(0, 1), moment(1, 1)
 
     @property
-    def bounding_box(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    def bounding_box(self) -> tuple[tuple[Value, Value], tuple[Value, Value]]:
         """``((y_low, y_high), (x_low, x_high))``, outside which the basis is gone."""
         along_x, along_y = (np.hypot(*row) * self._reach() for row in self._jacobian())
         return self._interval("y_0", along_y), self._interval("x_0", along_x)
 
     def _evaluate(
         self,
-        lengths: tuple[Any, ...],
-        coefficients: tuple[Any, ...],
-        to_round: Callable[[Any, Any], tuple[Any, Any]] | None = None,
-    ) -> Any:
+        lengths: tuple[Value, ...],
+        coefficients: tuple[Value, ...],
+        to_round: Callable[..., tuple[np.ndarray, ...]] | None = None,
+    ) -> Value:
         """Evaluate for ``lengths = (x, y, x_0, y_0, beta)``.
 
         ``to_round`` maps offsets to the frame in which the basis is round.
         """
         (x, y, x_0, y_0, beta), length = split_units(lengths)
         values, unit = split_units(coefficients)
-        x, y, beta = np.asarray(x, float), np.asarray(y, float), np.abs(beta)
+        x, y = np.asarray(x, float), np.asarray(y, float)
         if to_round is not None:
             (x, y), x_0, y_0 = to_round(x - x_0, y - y_0), 0.0, 0.0
-        parameters = [x_0, y_0, beta, *values]
+        parameters = [x_0, y_0, np.abs(beta), *values]
         if all(np.size(value) == 1 for value in parameters):
             flat = np.concatenate(parameters, axis=None)
             result = evaluate_2d(flat[3:], x, y, flat[2], (flat[0], flat[1]))
         else:
-            basis = basis_2d(x - x_0, y - y_0, self.n_max, beta)
+            basis = basis_2d(x - x_0, y - y_0, self.n_max, np.abs(beta))
             result = weighted_sum(values, basis)
         return with_unit(result, self._scaled_unit(unit, length, -1))

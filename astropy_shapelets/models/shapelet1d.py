@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from astropy.modeling.core import Fittable1DModel
+from astropy.modeling.core import Fittable1DModel, Model
 
 from ..core.basis import basis_1d
 from ..core.evaluation import offsets, weighted_sum
@@ -12,17 +12,16 @@ from ..core.lines import best_gaussian, derivatives_1d
 from ..core.moments import moment_weights_1d
 from ..core.transforms import overlap_matrix
 from ..errors import InputError
-from .base import ShapeletModel, warn_if_faint
-from .line_samples import LineParameter
-from .quantities import real_array, split_units, with_unit
-from .spread import as_line_spread
+from .base import ShapeletModel
+from .lines import LineParameter, as_line_spread
+from .quantities import Value, real_array, split_units, with_unit
 
 
 class GaussHermite(NamedTuple):
     """The best Gaussian of a line, and the departures from it."""
 
-    mean: Any
-    sigma: Any
+    mean: Value
+    sigma: Value
     h3: float
     h4: float
 
@@ -68,7 +67,7 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
     beta = LineParameter(default=1.0, description="Scale of the basis")
 
     def __init__(
-        self, n_max: int, *, x_0: Any = 0, beta: Any = 1, **kwargs: Any
+        self, n_max: int, *, x_0: Value = 0, beta: Value = 1, **kwargs: Any
     ) -> None:
         super().__init__(n_max, x_0=x_0, beta=beta, **kwargs)
 
@@ -77,7 +76,7 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
         return tuple(f"c{n}" for n in range(n_max + 1))
 
     @classmethod
-    def from_coefficients(cls, array: Any, **kwargs: Any) -> Self:
+    def from_coefficients(cls, array: Value, **kwargs: Any) -> Self:
         """Make a model from its coefficients.
 
         Parameters
@@ -101,10 +100,12 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
         return with_unit(*self._vector())
 
     @coefficients.setter
-    def coefficients(self, array: Any) -> None:
+    def coefficients(self, array: Value) -> None:
         self._set_vector(real_array("coefficients", array))
 
-    def evaluate(self, x: Any, x_0: Any, beta: Any, *coefficients: Any) -> Any:
+    def evaluate(
+        self, x: Value, x_0: Value, beta: Value, *coefficients: Value
+    ) -> Value:
         """Return the model at ``x`` for these parameter values."""
         (x, x_0, beta), length = split_units((x, x_0, beta))
         values, unit = split_units(coefficients)
@@ -113,21 +114,19 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
         return with_unit(result, self._scaled_unit(unit, length, -1))
 
     def fit_deriv(
-        self, x: Any, x_0: Any, beta: Any, *coefficients: Any
+        self, x: Value, x_0: Value, beta: Value, *coefficients: Value
     ) -> list[np.ndarray]:
         """Return the derivative with respect to each parameter."""
-        vector = np.concatenate(coefficients, axis=None)
-        scale = np.abs(beta).item()
-        warn_if_faint(vector / np.sqrt(scale))
+        vector, scale = self._trial_vector(beta, coefficients)
         d_x, d_beta, basis = derivatives_1d(vector, np.subtract(x, x_0), scale)
         return [-d_x, np.sign(beta) * d_beta, *basis]
 
     @property
-    def bounding_box(self) -> tuple[Any, Any]:
+    def bounding_box(self) -> tuple[Value, Value]:
         """``(x_low, x_high)``, outside which the basis is gone."""
         return self._interval("x_0", self._reach())
 
-    def _mean_power(self, power: int) -> Any:
+    def _mean_power(self, power: int) -> Value:
         """Return the mean over the line of ``(x - x_0) ** power``."""
         vector, _ = self._vector()
         moment, area = (vector @ moment_weights_1d(self.n_max, p) for p in (power, 0))
@@ -135,26 +134,26 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
             return moment / area * self._length("beta") ** power
 
     @property
-    def flux(self) -> Any:
+    def flux(self) -> Value:
         """The integral over ``x``."""
         vector, unit = self._vector()
         area = vector @ moment_weights_1d(self.n_max) * np.sqrt(self._length("beta"))
         return with_unit(area, self._scaled_unit(unit, self._length_unit, 1))
 
     @property
-    def centroid(self) -> Any:
+    def centroid(self) -> Value:
         """The first moment; not finite if the flux is zero."""
         return with_unit(self._length("x_0") + self._mean_power(1), self._length_unit)
 
     @property
-    def width(self) -> Any:
+    def width(self) -> Value:
         """The rms width about the centroid; NaN if negative wings outweigh the core."""
         with np.errstate(invalid="ignore"):
             rms = np.sqrt(self._mean_power(2) - self._mean_power(1) ** 2)
         return with_unit(rms, self._length_unit)
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         """The value of ``x_0``, where specutils centres a window of given width."""
         return with_unit(self._length("x_0"), self._length_unit)
 
@@ -170,6 +169,7 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
         if not vector.any() or not np.isfinite(vector).all():
             raise InputError(f"the coefficients {vector} hold no line; fit them first")
         beta, unit = self._length("beta"), self._length_unit
+        # Twice the reach, with over ten samples to the finest oscillation.
         t = np.linspace(-2, 2, 40 * (self.n_max + 10)) * self._reach() / beta
         center, sigma = best_gaussian(t, vector @ basis_1d(t, self.n_max), 1 + 0 * t)
         c = overlap_matrix(4, self.n_max, 1 / sigma, -center / sigma) @ vector
@@ -186,7 +186,7 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
         """The symmetric Gauss-Hermite moment; see `gauss_hermite`."""
         return self.gauss_hermite.h4
 
-    def convolved(self, lsf: Any) -> Self:
+    def convolved(self, lsf: "Model | Value") -> Self:
         """Return the exact convolution with a line-spread function of unit area.
 
         Parameters
@@ -197,9 +197,9 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
         spread = as_line_spread(lsf, self._length_unit)
         checked_order(self.n_max + len(spread.vector) - 1, name="the sum of the orders")
         matrix, gamma = spread.matrix(self.n_max, self._length("beta"))
-        return self._like(matrix @ self._single_vector()[0], gamma)
+        return self._like(matrix @ self._single_vector()[0], beta=gamma)
 
-    def deconvolved(self, lsf: Any, *, n_max: int | None = None) -> Self:
+    def deconvolved(self, lsf: "Model | Value", *, n_max: int | None = None) -> Self:
         """Return the line whose convolution with ``lsf`` is nearest to this one.
 
         Parameters
@@ -216,14 +216,11 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
             self.n_max if n_max is None else checked_order(n_max), alpha
         )
         condition = np.linalg.cond(matrix)
+        # Beyond this, rounding leaves fewer than four digits.
         if condition > 1e12:
             raise InputError(
                 f"the line is too narrow to deconvolve at this order (condition number "
                 f"{condition:.0e}); lower n_max"
             )
         target = np.pad(self._single_vector()[0], (0, len(matrix)))[: len(matrix)]
-        return self._like(np.linalg.lstsq(matrix, target)[0], alpha)
-
-    def _like(self, vector: np.ndarray, beta: float) -> Self:
-        coefficients = with_unit(vector, self._vector()[1])
-        return self.from_coefficients(coefficients, **self._placement(beta=beta))
+        return self._like(np.linalg.lstsq(matrix, target)[0], beta=alpha)

@@ -4,15 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 from astropy import units as u
-from astropy.modeling.parameters import Parameter
 
 from ..core.evaluation import derivatives_2d
 from ..core.indexing import checked_order
-from ..core.polar import from_polar, polar_indices, to_polar
+from ..core.polar import from_bvec, from_polar, polar_indices, to_bvec, to_polar
 from ..errors import InputError, import_extra
-from .base import warn_if_faint
-from .galsim_shapelet import from_bvec, to_bvec
-from .quantities import with_unit
+from .quantities import Value, with_unit
 from .transformable import TransformableModel
 
 
@@ -54,28 +51,40 @@ class Shapelet2D(TransformableModel):
     75.91 75.91
     """
 
-    x_0 = Parameter(default=0.0, description="x of the centre of the basis")
-    y_0 = Parameter(default=0.0, description="y of the centre of the basis")
-    beta = Parameter(default=1.0, description="Scale of the basis")
-
     def __init__(
-        self, n_max: int, *, x_0: Any = 0, y_0: Any = 0, beta: Any = 1, **kwargs: Any
+        self,
+        n_max: int,
+        *,
+        x_0: Value = 0,
+        y_0: Value = 0,
+        beta: Value = 1,
+        **kwargs: Any,
     ) -> None:
         super().__init__(n_max, x_0=x_0, y_0=y_0, beta=beta, **kwargs)
 
     def evaluate(
-        self, x: Any, y: Any, x_0: Any, y_0: Any, beta: Any, *coefficients: Any
-    ) -> Any:
+        self,
+        x: Value,
+        y: Value,
+        x_0: Value,
+        y_0: Value,
+        beta: Value,
+        *coefficients: Value,
+    ) -> Value:
         """Return the model at ``(x, y)`` for these parameter values."""
         return self._evaluate((x, y, x_0, y_0, beta), coefficients)
 
     def fit_deriv(
-        self, x: Any, y: Any, x_0: Any, y_0: Any, beta: Any, *coefficients: Any
+        self,
+        x: Value,
+        y: Value,
+        x_0: Value,
+        y_0: Value,
+        beta: Value,
+        *coefficients: Value,
     ) -> list[np.ndarray]:
         """Return the derivative with respect to each parameter."""
-        vector = np.concatenate(coefficients, axis=None)
-        scale = np.abs(beta).item()
-        warn_if_faint(vector / scale)
+        vector, scale = self._trial_vector(beta, coefficients)
         d_x, d_y, d_beta, basis = derivatives_2d(vector, x - x_0, y - y_0, scale)
         return [-d_x, -d_y, np.sign(beta) * d_beta, *basis]
 
@@ -94,7 +103,7 @@ class Shapelet2D(TransformableModel):
         return with_unit(table, unit)
 
     @classmethod
-    def from_polar(cls, array: Any, **kwargs: Any) -> Self:
+    def from_polar(cls, array: Value, **kwargs: Any) -> Self:
         """Make a model from polar coefficients.
 
         Parameters
@@ -116,6 +125,7 @@ class Shapelet2D(TransformableModel):
         if not table[:, n_max + 1 :].any():
             table[:, n_max + 1 :] = table[:, n_max:0:-1].conj()
         vector = from_polar(table[n, m])
+        # Coefficients that were stored in single precision must pass.
         tolerance = 1e-6 * np.abs(table).max()
         table[n, m] -= to_polar(vector)
         if np.abs(table).max() > tolerance:

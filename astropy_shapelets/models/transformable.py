@@ -1,17 +1,27 @@
 """The transformations of `Shapelet2D`, each of which returns a new model."""
 
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 from astropy import units as u
 
+from .._typing import PSFLike
 from ..core import transforms
-from ..core.indexing import checked_order, order_of, resized
-from ..errors import InputError
+from ..core.convolution import convolve
+from ..core.indexing import MAX_ORDER, checked_order, order_of, resized
+from ..errors import InputError, warn
+from ..validation import one_of
 from .kernel.adapter import as_kernel
-from .orders import convolve_components, to_accuracy
 from .planar import PlanarModel
-from .quantities import finite_number, positive_number, reduced_shear, with_unit
+from .quantities import Value, finite_number, positive_number, reduced_shear
+
+#: The share of a result's norm that may be left out, and that earns a warning.
+_TOLERANCE = 1e-8
+_POOR = 1e-6
+
+#: Results are computed past the limit, to see what the limit costs.
+_WORKING_ORDER = MAX_ORDER + 12
 
 
 class TransformableModel(PlanarModel):
@@ -20,12 +30,6 @@ class TransformableModel(PlanarModel):
     Results keep the name and the units. Constraints, covariance and ``meta``
     describe the old coefficients, and are left behind.
     """
-
-    def _like(self, vector: np.ndarray, **lengths: float) -> Self:
-        """Return a model with new coefficients, and any new centre or scale."""
-        coefficients = with_unit(vector, self._vector()[1])
-        placement = self._placement(**lengths)
-        return self._from_vector(coefficients, order_of(len(vector)), **placement)
 
     def _at_order(self, n_max: int | None) -> np.ndarray:
         vector, _ = self._single_vector()
@@ -52,7 +56,7 @@ class TransformableModel(PlanarModel):
             )
         )
 
-    def rotated(self, angle: Any, *, n_max: int | None = None) -> Self:
+    def rotated(self, angle: Value, *, n_max: int | None = None) -> Self:
         """Turn anticlockwise about ``(x_0, y_0)``.
 
         Parameters
@@ -66,7 +70,7 @@ class TransformableModel(PlanarModel):
         radians = finite_number("angle", angle, getattr(angle, "unit", None) and u.rad)
         return self._like(transforms.rotate(self._at_order(n_max), radians))
 
-    def shifted(self, dx: Any, dy: Any, *, n_max: int | None = None) -> Self:
+    def shifted(self, dx: Value, dy: Value, *, n_max: int | None = None) -> Self:
         """Move the object, by moving the centre of its basis.
 
         Parameters
@@ -129,12 +133,11 @@ class TransformableModel(PlanarModel):
         axis : {"x", "y"}
             The coordinate that changes sign: ``"x"`` swaps left and right.
         """
-        if axis not in ("x", "y"):
-            raise InputError(f"axis must be 'x' or 'y', not {axis!r}")
-        return self._like(transforms.flip(self._at_order(None), "xy".index(axis)))
+        index = "xy".index(one_of("axis", axis, ("x", "y")))
+        return self._like(transforms.flip(self._at_order(None), index))
 
     def flexed(
-        self, first: Any = 0, second: Any = 0, *, n_max: int | None = None
+        self, first: complex = 0, second: complex = 0, *, n_max: int | None = None
     ) -> Self:
         """Lens by flexion about ``(x_0, y_0)``, keeping the surface brightness.
 
@@ -165,9 +168,9 @@ class TransformableModel(PlanarModel):
     def rebased(
         self,
         *,
-        x_0: Any = None,
-        y_0: Any = None,
-        beta: Any = None,
+        x_0: Value = None,
+        y_0: Value = None,
+        beta: Value = None,
         n_max: int | None = None,
     ) -> Self:
         """Expand the same object in another basis.
@@ -200,14 +203,14 @@ class TransformableModel(PlanarModel):
         return self._like(result, **new)
 
     def convolved(
-        self, psf: Any, *, n_max: int | None = None, beta: Any = None
+        self, psf: PSFLike, *, n_max: int | None = None, beta: Value = None
     ) -> Self:
         """Convolve with a PSF, taken with unit flux and about its own centre.
 
         Parameters
         ----------
         psf : PSF model, `Shapelet2D` or array_like
-            Any PSF that the package takes. One that varies is taken at
+            Value PSF that the package takes. One that varies is taken at
             ``(x_0, y_0)``. One made of pixels is first fitted by shapelets.
         n_max : int, optional
             Order of the result; by default as in `sheared`.
@@ -231,3 +234,54 @@ class TransformableModel(PlanarModel):
             None if beta is None else positive_number("beta", beta, unit),
         )
         return self._like(result, beta=scale)
+
+
+def to_accuracy(
+    compute: Callable[[int], np.ndarray], n_max: int | None, n_min: int
+) -> np.ndarray:
+    """Return ``compute(n_max)``, or for `None` as many orders as accuracy needs."""
+    if n_max is not None:
+        return compute(checked_order(n_max))
+    vector = compute(_WORKING_ORDER)
+    lost = transforms.tail_share(vector)[MAX_ORDER]
+    if lost > _POOR:
+        warn(
+            f"the result needs more than the highest order, {MAX_ORDER}, and at least "
+            f"{lost:.0e} of it is lost; use a smaller change or a lower starting order"
+        )
+    return transforms.trim(resized(vector, MAX_ORDER), _TOLERANCE, n_min)
+
+
+def convolve_components(
+    vector: np.ndarray,
+    beta: float,
+    components: Sequence[tuple[np.ndarray, float]],
+    n_max: int | None,
+    new_beta: float | None,
+) -> tuple[np.ndarray, float]:
+    """Convolve with a sum of ``(vector, beta)``; return the result and its scale.
+
+    One component has a scale at which the result ends. For several, the scale that
+    needs the fewest orders is taken.
+    """
+
+    def compute(order: int, gamma: float) -> np.ndarray:
+        parts = [
+            convolve(vector, psf, order, (gamma, beta, s)) for psf, s in components
+        ]
+        return np.sum(parts, axis=0)
+
+    def cost(gamma: float) -> tuple[int, float]:
+        tail = transforms.tail_share(compute(_WORKING_ORDER, gamma))
+        return (0 if n_max is not None else int(np.sum(tail > _TOLERANCE))), tail[limit]
+
+    limit = MAX_ORDER if n_max is None else checked_order(n_max)
+    natural = [float(np.hypot(beta, scale)) for _, scale in components]
+    if new_beta is None and len(components) == 1:
+        new_beta = natural[0]
+        exact = order_of(len(vector)) + order_of(len(components[0][0]))
+        if n_max is None and exact <= MAX_ORDER:
+            n_max = exact
+    elif new_beta is None:
+        new_beta = float(min(np.geomspace(min(natural), max(natural), 9), key=cost))
+    return to_accuracy(lambda order: compute(order, new_beta), n_max, 0), new_beta

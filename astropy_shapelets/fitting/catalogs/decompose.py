@@ -1,24 +1,25 @@
 """Decompose every source of a catalogue into one table."""
 
 from enum import IntFlag
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy import units as u
 from astropy.table import QTable
+from numpy.typing import ArrayLike
 
+from ..._typing import CatalogLike, ErrorLike, ImageLike, PSFLike, WCSLike
 from ..._version import __version__
 from ...core.indexing import resized, to_square
 from ...errors import InputError
 from ...imaging.exposure import Exposure, Pixels
 from ...imaging.sources import Sources, as_sources
-from ...imaging.tiles import Region, box_around
+from ...imaging.tiles import Region, Tile, box_around
 from ...imaging.wcs import celestial_wcs, sky_position
 from ...models.kernel.adaptive import Gaussian
-from ...models.quantities import with_unit
+from ...models.quantities import Unit, with_unit
 from ..decompose import MIN_SNR, Request, fit_source
-from ..linear.fit_result import Fit
-from ..linear.solver import DOUBTFUL
+from ..linear.solver import DOUBTFUL, Fit
 from ..observations import psf_in_pixels
 from ..source import estimate_noise, measure_source
 from .morphology import INDICES, MOMENTS, measure_morphology
@@ -26,9 +27,11 @@ from .neighbors import Neighbors
 
 __all__ = ["DecompositionFlag", "decompose_catalog"]
 
+# Half-widths of the box in pixels: enough for most sources, and a bound on the time.
 _FIRST_RADIUS, _MAX_RADIUS = 24.0, 256.0
 # In the source's Gaussian sigmas: the box that is fitted, and the part flags watch.
 _BOX, _CORE = 8.0, 3.0
+# The residuals then hold as much power again as the noise.
 _POOR_CHI2 = 2.0
 
 
@@ -70,15 +73,15 @@ class _Row(NamedTuple):
 
 
 def decompose_catalog(
-    data: Any,
-    catalog: Any = None,
+    data: ImageLike,
+    catalog: CatalogLike | None = None,
     *,
     n_max: int | None = None,
     beta: float | None = None,
-    error: Any = None,
-    mask: Any = None,
-    psf: Any = None,
-    wcs: Any = None,
+    error: ErrorLike | None = None,
+    mask: ArrayLike | None = None,
+    psf: PSFLike | None = None,
+    wcs: WCSLike | None = None,
     integrate_pixels: bool = False,
 ) -> QTable:
     """Decompose each source as `decompose` does, with its neighbours masked.
@@ -138,9 +141,7 @@ def _measure(
     request: Request,
 ) -> _Row:
     x, y = float(sources.x[row]), float(sources.y[row])
-    if not (
-        -0.5 <= x <= exposure.shape[1] - 0.5 and -0.5 <= y <= exposure.shape[0] - 0.5
-    ):
+    if not Tile.whole(exposure.shape).depth(sources.x[row], sources.y[row]) >= 0:
         return _Row(None, {}, DecompositionFlag.BAD_POSITION)
     cutout = _cut_out(exposure, x, y, neighbors, row, request)
     if cutout is None:
@@ -191,27 +192,20 @@ def _cut_out(
     core = source.radius_squared(columns, rows) < _CORE**2
     if np.all(bad[np.hypot(columns - x, rows - y) < 2]) and np.mean(bad[core]) > 0.5:
         return None
-    flags = _flags(source, exposure.shape, snr, bad[core].any(), others[core].any())
+    center = np.array([source.x, source.y]) + 0.5
+    room = np.minimum(center, exposure.shape[::-1] - center)
+    sigmas = np.sqrt(np.diag(source.covariance))
+    raised = {
+        DecompositionFlag.LOW_SNR: snr < MIN_SNR,
+        DecompositionFlag.EDGE: np.any(room < _CORE * sigmas),
+        DecompositionFlag.MASKED: bad[core].any(),
+        DecompositionFlag.BLENDED: others[core].any(),
+    }
+    flags = DecompositionFlag(sum(flag for flag, applies in raised.items() if applies))
     return _Cutout(region, pixels, source, snr, flags)
 
 
-def _flags(
-    source: Gaussian, shape: tuple[int, int], snr: float, masked: Any, blended: Any
-) -> DecompositionFlag:
-    center = np.array([source.x, source.y]) + 0.5
-    room = np.minimum(center, shape[::-1] - center)
-    raised = {
-        DecompositionFlag.LOW_SNR: snr < MIN_SNR,
-        DecompositionFlag.EDGE: np.any(
-            room < _CORE * np.diag(source.covariance) ** 0.5
-        ),
-        DecompositionFlag.MASKED: masked,
-        DecompositionFlag.BLENDED: blended,
-    }
-    return DecompositionFlag(sum(flag for flag, applies in raised.items() if applies))
-
-
-def _tabulate(rows: list[_Row], sources: Sources, unit: Any, n_max: int) -> QTable:
+def _tabulate(rows: list[_Row], sources: Sources, unit: Unit, n_max: int) -> QTable:
     orders = np.array([row.fit.basis.n_max if row.fit else -1 for row in rows], int)
     n_max = int(orders.max(initial=n_max))
     squares = np.full((2, len(rows), n_max + 1, n_max + 1), np.nan)

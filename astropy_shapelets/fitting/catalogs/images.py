@@ -1,10 +1,10 @@
 """Draw the sources of a `decompose_catalog` table, or subtract them from the image."""
 
-from typing import Any
-
 import numpy as np
+from astropy import units as u
 from astropy.table import QTable, Row
 
+from ..._typing import ImageLike, PSFLike
 from ...core.indexing import resized, to_vector
 from ...errors import InputError
 from ...imaging.exposure import Exposure
@@ -19,7 +19,11 @@ _COLUMNS = ("n_max", "x_0", "y_0", "beta", "coefficients")
 
 
 def catalog_model_image(
-    table: Any, shape: tuple[int, int], *, psf: Any = None, deconvolved: bool = False
+    table: QTable,
+    shape: tuple[int, int],
+    *,
+    psf: PSFLike | None = None,
+    deconvolved: bool = False,
 ) -> np.ndarray:
     """Draw every measured source of a table.
 
@@ -62,7 +66,9 @@ def catalog_model_image(
     return with_unit(image, getattr(table["coefficients"], "unit", None))
 
 
-def catalog_residual_image(data: Any, table: Any, *, psf: Any = None) -> np.ndarray:
+def catalog_residual_image(
+    data: ImageLike, table: QTable, *, psf: PSFLike | None = None
+) -> np.ndarray:
     """Return an image minus the sources of its table, with NaN where it is masked.
 
     Parameters
@@ -73,7 +79,7 @@ def catalog_residual_image(data: Any, table: Any, *, psf: Any = None) -> np.ndar
         As for `catalog_model_image`.
     """
     exposure = Exposure(data)
-    model: Any = catalog_model_image(table, exposure.shape, psf=psf)
+    model: u.Quantity = catalog_model_image(table, exposure.shape, psf=psf)
     unit = getattr(model, "unit", None)
     if unit is not None:
         unit = exposure.unit or unit
@@ -84,7 +90,7 @@ def catalog_residual_image(data: Any, table: Any, *, psf: Any = None) -> np.ndar
     )
 
 
-def _check_psf(had_psf: bool | None, psf: Any, deconvolved: bool) -> None:
+def _check_psf(had_psf: bool | None, psf: object, deconvolved: bool) -> None:
     if deconvolved and psf is not None:
         raise InputError("deconvolved=True draws without a PSF; leave psf out")
     if had_psf and psf is None and not deconvolved:

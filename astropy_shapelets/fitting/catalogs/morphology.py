@@ -7,13 +7,15 @@ import numpy as np
 from ...core import moments
 from ...core.evaluation import evaluate_2d
 from ..linear.design import Basis, basis_reach
-from ..linear.fit_result import Fit
+from ..linear.solver import Fit
 
 #: The quantities that come with an error, and then those that do not.
 MOMENTS = ("flux", "x_centroid", "y_centroid", "size", "e1", "e2")
 INDICES = ("ellipticity", "concentration", "asymmetry")
 
+# A polar grid with several points to each lobe of the highest automatic order.
 _RINGS, _SPOKES = 160, 48
+# In sigmas: small enough that the moments are linear in the coefficients.
 _STEP = 1e-4
 
 

@@ -1,14 +1,14 @@
 """Tell which pixels around a catalogue source belong to something else."""
 
-from typing import Any
-
 import numpy as np
 
 from ...imaging.exposure import Pixels
+from ...imaging.pixels import grow
 from ...imaging.sources import Sources
 from ...imaging.statistics import robust_sigma
 from ...imaging.tiles import Region
 
+# In pixels: the margin around a neighbour, and a smoothing that suits a faint source.
 _GROWTH = 2
 _SMOOTHING = 1.5
 # In sigmas of the smoothed sky: a footprint's edge, and the peak of an unlisted source.
@@ -20,7 +20,7 @@ _SADDLE = 0.05
 class Neighbors:
     """Masks from a catalogue's segments or, for a plain table, from the image."""
 
-    def __init__(self, catalog: Any, sources: Sources) -> None:
+    def __init__(self, catalog: object, sources: Sources) -> None:
         self._sources = sources
         # A sliced SourceCatalog still has the segments that its rows no longer name.
         self._segmentation = getattr(catalog, "_segmentation_image", None)
@@ -29,8 +29,6 @@ class Neighbors:
         self, row: int, region: Region, pixels: Pixels
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the source's own pixels and the others', which are grown a little."""
-        from scipy.ndimage import binary_dilation
-
         y, x = np.mgrid[region]
         if self._segmentation is not None:
             labels = self._segmentation.data[region]
@@ -40,8 +38,7 @@ class Neighbors:
             own, occupied = rows == row, rows >= 0
         else:
             own, occupied = self._from_light(row, x, y, pixels.data)
-        square = np.ones((3, 3), bool)
-        return own, binary_dilation(occupied & ~own, square, _GROWTH) & ~own
+        return own, grow(occupied & ~own, _GROWTH) & ~own
 
     def _from_light(
         self, row: int, x: np.ndarray, y: np.ndarray, image: np.ndarray

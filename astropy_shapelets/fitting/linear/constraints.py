@@ -1,13 +1,15 @@
 """Solve for coefficients under a model's fixed, tied and bounded parameters."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
+from ...models.planar import PlanarModel
 from .design import Basis
 from .solver import SINGULAR, System, condition_number, penalty_rows, response
 
+# Linear ties settle in two steps, and smooth ones in under ten.
 _MAX_STEPS = 50
 
 
@@ -29,7 +31,7 @@ class Solution(NamedTuple):
 class Constraints:
     """The constraints of a unitless 2-D model, which serves as scratch space."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: PlanarModel) -> None:
         self.model = model
         self.n_max = model.n_max
         self.names = model._names(model.n_max)

@@ -1,6 +1,5 @@
 """One constrained fit to observations: coefficients, then the basis, then outliers."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.indexing import checked_order
-from ...errors import InputError, ShapeletsWarning
+from ...errors import InputError, warn
+from ...imaging.statistics import robust_sigma
 from ...models.quantities import finite_number, positive_number
+from ...validation import one_of, whole_number
 from ..stamps import MAX_FIT_ORDER
 from .constraints import Constraints, Solution
 from .design import Basis
-from .fit_result import Fit
-from .outliers import find_outliers
 from .solver import (
+    Fit,
     Observation,
     check_condition,
     inverse_system,
@@ -24,6 +24,7 @@ from .solver import (
     response,
 )
 
+# In units of beta: central differences at this step are good to about 1e-8.
 _STEP = 1e-4
 # Residuals this far below the data are rounding error, and never outliers.
 _ROUNDING = 1e-6
@@ -41,8 +42,7 @@ class Settings:
     maxiter: int
 
     def __post_init__(self) -> None:
-        if self.method not in ("chi2", "inverse"):
-            raise InputError(f"method must be 'chi2' or 'inverse', not {self.method!r}")
+        one_of("method", self.method, ("chi2", "inverse"))
         if self.method == "inverse" and self.moving:
             raise InputError(
                 "fit_center and fit_beta minimise chi-squared; use method='chi2'"
@@ -59,7 +59,7 @@ class Settings:
                 raise InputError(
                     "inversion_order has no effect unless method='inverse'"
                 )
-        positive_number("maxiter", checked_order(self.maxiter, 10**6, "maxiter"))
+        whole_number("maxiter", self.maxiter, 1)
 
 
 class Outcome(NamedTuple):
@@ -101,11 +101,7 @@ def deconvolve(
     check_condition(outcome.condition, observations, outcome.fit.basis)
     constraints.check_ties(outcome.fit.basis, outcome.fit.vector)
     if outcome.problem:
-        warnings.warn(
-            f"{outcome.problem}; start nearer the answer or raise maxiter",
-            ShapeletsWarning,
-            stacklevel=4,
-        )
+        warn(f"{outcome.problem}; start nearer the answer or raise maxiter")
     return outcome
 
 
@@ -118,7 +114,7 @@ def _outliers(
         return np.zeros(0, bool)
     model = observation.values * observation.weights - residuals
     least = 1.0 if weighted else _ROUNDING * np.abs(model).max()
-    return find_outliers(residuals, threshold, least)
+    return np.abs(residuals) > threshold * max(robust_sigma(residuals), least)
 
 
 class _Problem:

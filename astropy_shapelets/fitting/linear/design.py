@@ -13,7 +13,9 @@ from ...core.indexing import indices, n_coefficients, to_square
 from ...core.transforms import distort, rotate, shear_jacobian
 from ...models.kernel.multiscale import Component
 
+# A piece of a design matrix takes 16 MB.
 _CHUNK_ELEMENTS = 2**21
+# Along each side; exact to degree 7, which is ample for a basis that pixels resolve.
 _NODES_PER_PIXEL = 4
 
 

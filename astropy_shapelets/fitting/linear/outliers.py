@@ -1,23 +1,13 @@
-"""Outlier rejection on the residuals of the convolved model."""
+"""Make astropy's outlier rejection judge the residuals of the convolved model."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from astropy.modeling.fitting import FittingWithOutlierRemoval
 
-from ...imaging.statistics import robust_sigma
 
-
-def find_outliers(
-    residuals: np.ndarray, threshold: float, least_sigma: float
-) -> np.ndarray:
-    """Flag residuals beyond ``threshold`` times their scatter or ``least_sigma``."""
-    return np.abs(residuals) > threshold * max(robust_sigma(residuals), least_sigma)
-
-
-def correct_astropy_clipping(excess: Callable[[Any, Any], np.ndarray]) -> None:
+def correct_astropy_clipping(excess: Callable[..., np.ndarray]) -> None:
     """Make a calling `FittingWithOutlierRemoval` clip the convolved residuals.
 
     That class subtracts whatever model the fitter returns, here the deconvolved one,
@@ -38,11 +28,11 @@ class _ConvolvedClipper:
 
     def __init__(self, remover: FittingWithOutlierRemoval, excess: np.ndarray) -> None:
         clip = remover.outlier_func
-        self.clip: Any = clip.clip if isinstance(clip, _ConvolvedClipper) else clip
+        self.clip: Callable = clip.clip if isinstance(clip, _ConvolvedClipper) else clip
         self.__name__ = getattr(self.clip, "__name__", type(self.clip).__name__)
         self._remover, self._fitter, self._excess = remover, remover.fitter, excess
 
-    def __call__(self, residuals: np.ndarray, **options: Any) -> np.ndarray:
+    def __call__(self, residuals: np.ndarray, **options: object) -> np.ndarray:
         if self._remover.fitter is not self._fitter:
             return self.clip(residuals, **options)
         clipped = self.clip(residuals + self._excess, **options)

@@ -1,6 +1,5 @@
 """The linear algebra of a fit: pixels to a small system, and that to coefficients."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import hypot, sqrt
@@ -9,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.indexing import indices, n_coefficients
-from ...errors import InputError, ShapeletsWarning
+from ...errors import InputError, warn
 from ...models.kernel.multiscale import effective_sigma
 from .design import Basis, Sampling
 
 #: Condition numbers above which a fit draws a warning, and is refused.
 DOUBTFUL, SINGULAR = 1e5, 1e12
+# Orders above the model's at which the PSF matrix is inverted, which keeps the error
+# of truncation out of the model's own, and the most that this may raise the noise by.
 _INVERSION_MARGIN = 8
 _NOISE_GROWTH = 3.0
 
@@ -43,6 +44,29 @@ class System(NamedTuple):
     matrix: np.ndarray
     target: np.ndarray
     floor: float
+
+
+class Fit(NamedTuple):
+    """A fitted expansion, with chi-squared over the pixels that were used.
+
+    ``covariance`` is the paper's W: that of all the coefficients, for this basis.
+    """
+
+    basis: Basis
+    vector: np.ndarray
+    covariance: np.ndarray
+    chi2: float
+    dof: float
+
+    @property
+    def reduced_chi2(self) -> float:
+        """Chi-squared per degree of freedom; NaN if there is none."""
+        return self.chi2 / self.dof if self.dof > 0 else np.nan
+
+    def statistics(self) -> dict[str, float]:
+        """Return the goodness of fit as plain numbers."""
+        names = "chi2", "dof", "reduced_chi2"
+        return {name: float(getattr(self, name)) for name in names}
 
 
 def pixel_system(observations: Sequence[Observation], basis: Basis) -> System:
@@ -171,7 +195,7 @@ def check_condition(
     )
     if not condition < limit:
         raise InputError(message)
-    warnings.warn(message, ShapeletsWarning, stacklevel=4)
+    warn(message)
 
 
 def _cure(observations: Sequence[Observation], basis: Basis) -> str:

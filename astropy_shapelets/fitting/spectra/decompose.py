@@ -1,19 +1,23 @@
 """Decomposition of one spectral line."""
 
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from astropy.modeling.fitting import Covariance, StandardDeviations
+from astropy.modeling.core import Model
+from astropy.nddata import NDData
 
 from ...core.basis import basis_1d
 from ...core.indexing import checked_order
 from ...core.lines import best_gaussian, solve_linear
 from ...errors import InputError
-from ...models.line_samples import LineSamples, line_samples
+from ...models.base import attach_covariance
+from ...models.lines import LineSamples, LineSpread, as_line_spread, line_samples
+from ...models.quantities import Value
 from ...models.shapelet1d import Shapelet1D
-from ...models.spread import LineSpread, as_line_spread
 
+# As for images: beyond it, a series follows the noise more than the line.
 _HIGHEST_CHOSEN_ORDER = 20
 
 
@@ -25,7 +29,11 @@ class _LineFit(NamedTuple):
 
 
 def decompose_line(
-    spectrum: Any, *, n_max: int | None = None, region: Any = None, lsf: Any = None
+    spectrum: NDData,
+    *,
+    n_max: int | None = None,
+    region: Iterable | None = None,
+    lsf: "Model | Value | None" = None,
 ) -> Shapelet1D:
     """Fit a `Shapelet1D` to a line, with no starting values and at any flux scale.
 
@@ -115,7 +123,5 @@ def _as_model(fit: _LineFit, center: float, samples: LineSamples) -> Shapelet1D:
         fixed={"x_0": True, "beta": True},
         meta={"chi2": fit.chi2, "dof": dof},
     )
-    names = list(line.param_names[2:])
-    line.cov_matrix = Covariance(covariance, names)
-    line.stds = StandardDeviations(covariance, names)
+    attach_covariance(line, line.param_names[2:], covariance)
     return line

@@ -1,1 +1,1 @@
-"""Any kind of PSF, in the forms that convolution and deconvolution need."""
+"""Value kind of PSF, in the forms that convolution and deconvolution need."""

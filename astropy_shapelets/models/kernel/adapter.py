@@ -19,7 +19,7 @@ from ...core.basis import fourier_basis_1d
 from ...core.indexing import order_of, to_square, to_vector
 from ...errors import InputError, warn
 from ...imaging.exposure import Exposure
-from .multiscale import Component, ImageFit, fit_image, normalised
+from .multiscale import Component, ImageFit, checked_flux, fit_image, normalised
 from .transfer import Transfer
 
 # A fit that leaves this share of the image no longer stands for the PSF.
@@ -96,11 +96,7 @@ class SampledKernel:
 
     def transfer(self) -> Transfer:
         """Return the exact Fourier transform of the images."""
-        flux = self.planes.sum((1, 2), keepdims=True)
-        if not np.all(flux > 0):
-            raise InputError(
-                f"the PSF is empty: its flux is {flux.min():g}; it must be positive"
-            )
+        planes = np.array([plane / checked_flux(plane.sum()) for plane in self.planes])
         rows, columns = (
             (np.arange(n) - (n - 1) / 2) / per_pixel
             for n, per_pixel in zip(
@@ -111,9 +107,7 @@ class SampledKernel:
         if self.places is not None:
             (x0, y0), (x1, y1) = self.places.min(0), self.places.max(0)
             bounds = float(x0), float(x1), float(y0), float(y1)
-        fourier = partial(
-            _sampled_fourier, self.planes / flux, columns, rows, self.places
-        )
+        fourier = partial(_sampled_fourier, planes, columns, rows, self.places)
         band = pi * min(*self.oversampling, 2)
         return Transfer(fourier, max(rows[-1], columns[-1], 2), bounds, band)
 

@@ -4,10 +4,13 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...imaging.tiles import box_around
 
+# A weight narrower than half a pixel would collapse on to one pixel.
 _MIN_VARIANCE = 0.25
+# Each step about halves the error for a Gaussian, and gains less on a cusp.
 _MAX_STEPS = 200
 
 
@@ -28,10 +31,10 @@ class Gaussian(NamedTuple):
         """The standard deviation along the long axis."""
         return sqrt(np.linalg.eigvalsh(self.covariance)[1])
 
-    def radius_squared(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def radius_squared(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         """Return the squared distance from the centre, in standard deviations."""
         (xx, xy), (_, yy) = self.covariance
-        dx, dy = x - self.x, y - self.y
+        dx, dy = np.subtract(x, self.x), np.subtract(y, self.y)
         return (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy) / (xx * yy - xy * xy)
 
 

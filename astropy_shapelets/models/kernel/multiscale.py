@@ -13,15 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.basis import basis_1d, fourier_basis_1d
+from ...core.evaluation import evaluate_2d
 from ...core.indexing import indices, n_coefficients, order_of, to_square, to_vector
 from ...core.moments import flux, moment_weights
 from ...core.transforms import overlap_matrix, trim
 from ...errors import InputError
 from .adaptive import Gaussian, matched_gaussian
 
+# The core holds the rings and spikes; the wings, each wider, are ever smoother.
 _CORE_ORDER = 24
 _WING_ORDERS = (12, 8, 6)
+# At those orders, bases this far apart in scale overlap with no gap between them.
 _SCALE_RATIO = 2.2
+# The misfit that rounding leaves in a single-precision image.
 _EXACT = 1e-7
 # Scales overlap. A penalty that grows with the scale gives shared light to the smaller,
 # and keeps the coefficients from growing large and cancelling.
@@ -74,11 +78,7 @@ def fit_image(
     bases : sequence of (int, float), optional
         The order and scale of each component, instead of the automatic choice.
     """
-    if not image.sum() > 0:
-        raise InputError(
-            f"the PSF is empty: its flux is {image.sum():g}; it must be positive"
-        )
-    image = image / image.sum()
+    image = image / checked_flux(image.sum())
     core = _find_core(image)
     center = (core.x, core.y) if center is None else center
     samples = _Samples(image, center, oversampling)
@@ -94,17 +94,21 @@ def fit_image(
     wings = [(n, sigma * _SCALE_RATIO ** (i + 1)) for i, n in enumerate(_WING_ORDERS)]
     inside = [wing for wing in wings[1:] if 2 * wing[1] < samples.half_width]
     several = samples.fit([(_CORE_ORDER, sigma), wings[0], *inside])
+    # One scale will do if it holds the flux to a millimagnitude and fits about as well.
     has_wings = abs(share - 1) > 1e-3 or single.misfit > 1.5 * several.misfit
     return several if has_wings else single
 
 
+def checked_flux(flux: float) -> float:
+    """Return the flux of a PSF, or refuse a PSF that has none to divide by."""
+    if not 0 < flux < np.inf:
+        raise InputError(f"the PSF is empty: its flux is {flux:g}; it must be positive")
+    return flux
+
+
 def normalised(components: Sequence[Component]) -> tuple[Component, ...]:
     """Scale components to a total flux of 1."""
-    total = sum(float(flux(*component)) for component in components)
-    if not 0 < total < np.inf:
-        raise InputError(
-            f"the PSF is empty: its flux is {total:g}; it must be positive"
-        )
+    total = checked_flux(sum(float(flux(*component)) for component in components))
     return tuple(Component(vector / total, beta) for vector, beta in components)
 
 
@@ -170,13 +174,9 @@ class _Samples:
 
     def misfit(self, components: Sequence[Component]) -> float:
         """Return the norm of the residuals over that of the image."""
-        residuals = self.image.copy()
-        for part in components:
-            along_x, along_y = (
-                basis_1d(d, part.n_max, part.beta) for d in self.offsets
-            )
-            drawn = along_y.T @ to_square(part.vector).T @ along_x
-            residuals -= drawn / np.prod(self.rates)
+        x, y = np.meshgrid(*self.offsets, sparse=True)
+        drawn = sum(evaluate_2d(vector, x, y, beta) for vector, beta in components)
+        residuals = self.image - drawn / np.prod(self.rates)
         return float(np.linalg.norm(residuals) / np.linalg.norm(self.image))
 
 
@@ -186,10 +186,12 @@ def _band_limited_basis(
     """Evaluate the basis with its wavenumbers above ``band`` taken out."""
     from scipy.special import roots_legendre
 
+    # Seven scales past its last turning point, the basis is lost in rounding.
     extent = sqrt(2 * n_max + 1) + 7
     if extent / beta < band:
         return basis_1d(offsets, n_max, beta)
     reach = np.abs(offsets).max() + extent * beta
+    # Gauss-Legendre needs a node for every four radians of phase; this has some spare.
     nodes, weights = roots_legendre(ceil(band * reach / 3) + 20)
     k = (nodes + 1) * band / 2
     transform = fourier_basis_1d(k, n_max, beta) * (weights * band / (2 * pi))

@@ -1,15 +1,22 @@
-"""The usable samples of a spectrum, and starting values estimated from them."""
+"""A line's usable samples, starting values from them, and its spread function."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from astropy import units as u
+from astropy.modeling import Model
+from astropy.modeling.functional_models import Gaussian1D
 from astropy.modeling.parameters import Parameter
-from astropy.nddata import StdDevUncertainty
+from astropy.nddata import NDData, StdDevUncertainty
 
 from ..core.basis import basis_1d
+from ..core.convolution import convolution_tensor
 from ..core.lines import best_gaussian, solve_linear
+from ..core.moments import moment_weights_1d
 from ..errors import InputError
+from .base import ShapeletModel
+from .quantities import Value, positive_number
 
 
 class LineSamples(NamedTuple):
@@ -23,7 +30,7 @@ class LineSamples(NamedTuple):
     has_errors: bool
 
 
-def _in_region(axis: Any, region: Any) -> np.ndarray:
+def _in_region(axis: u.Quantity, region: Iterable | None) -> np.ndarray:
     """Select by a ``SpectralRegion``, which may have several parts, or a pair."""
     if region is None:
         return np.ones(axis.shape, bool)
@@ -40,14 +47,14 @@ def _in_region(axis: Any, region: Any) -> np.ndarray:
     return inside
 
 
-def _on_axis(axis: Any, end: u.Quantity) -> float:
+def _on_axis(axis: u.Quantity, end: u.Quantity) -> float:
     if end.unit == u.pix and axis.unit != u.pix:
         return float(np.interp(end.value, np.arange(len(axis)), axis.value))
     return float(end.to_value(axis.unit, u.spectral()))
 
 
 def line_samples(
-    spectrum: Any, region: Any = None, unit: u.UnitBase | None = None
+    spectrum: NDData, region: Iterable | None = None, unit: u.UnitBase | None = None
 ) -> LineSamples:
     """Take from a ``specutils.Spectrum`` what is in the region, finite and unmasked."""
     if not hasattr(spectrum, "spectral_axis") or spectrum.flux.ndim != 1:
@@ -59,7 +66,7 @@ def line_samples(
     unit = unit or axis.unit
     x = np.asarray(axis.to_value(unit), float)
     weights = np.ones(len(y))
-    if spectrum.uncertainty is not None:
+    if has_errors := spectrum.uncertainty is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
             sigma = spectrum.uncertainty.represent_as(StdDevUncertainty)
             ratio = (sigma.unit or spectrum.flux.unit).to(spectrum.flux.unit)
@@ -68,7 +75,6 @@ def line_samples(
     good &= weights > 0
     if spectrum.mask is not None:
         good &= ~np.asarray(spectrum.mask, bool)
-    has_errors = spectrum.uncertainty is not None
     return LineSamples(
         x[good], y[good], weights[good], unit, spectrum.flux.unit, has_errors
     )
@@ -81,7 +87,7 @@ class LineParameter(Parameter):
     the coefficients the least-squares ones for the model's present centre and scale.
     """
 
-    def estimator(self, spectrum: Any, region: Any = None) -> u.Quantity:
+    def estimator(self, spectrum: NDData, region: Iterable | None = None) -> u.Quantity:
         """Return this parameter's value for the line in ``region``."""
         model = self.model
         samples = line_samples(spectrum, region, model._length_unit)
@@ -98,3 +104,49 @@ class LineParameter(Parameter):
         if self.unit is not None and self.unit.is_equivalent(unit):
             return (value * unit).to(self.unit)
         return value * unit
+
+
+class LineSpread(NamedTuple):
+    """A line-spread function of unit area, centred on the origin."""
+
+    vector: np.ndarray
+    beta: float
+
+    def matrix(self, n_max: int, alpha: float) -> tuple[np.ndarray, float]:
+        """Return the exact convolution of order ``n_max`` at scale ``alpha``.
+
+        The result is a matrix, and the scale of the coefficients that it gives.
+        """
+        order, gamma = len(self.vector) - 1, float(np.hypot(alpha, self.beta))
+        orders = n_max + order, n_max, order
+        tensor = convolution_tensor(orders, (gamma, alpha, self.beta))
+        return tensor @ self.vector, gamma
+
+    def intrinsic_scale(self, gamma: float) -> float:
+        """Return the scale that convolution takes to ``gamma``."""
+        if gamma <= self.beta:
+            raise InputError(
+                f"the line, of scale {gamma:.4g}, is no wider than the line-spread "
+                f"function, of scale {self.beta:.4g}, so it cannot be deconvolved; "
+                "check that the width given is a sigma and not a FWHM"
+            )
+        return float(np.sqrt(gamma**2 - self.beta**2))
+
+
+def as_line_spread(lsf: "Model | Value", unit: u.UnitBase | None) -> LineSpread:
+    """Take a `Shapelet1D`, a ``Gaussian1D`` or a Gaussian's sigma, in ``unit``."""
+    vector, width = np.ones(1), lsf
+    if isinstance(lsf, Gaussian1D):
+        width = lsf.stddev
+    elif isinstance(lsf, ShapeletModel) and lsf.n_inputs == 1:
+        vector, width = lsf._single_vector()[0], abs(lsf.beta)
+    elif isinstance(lsf, Model) or np.ndim(lsf):
+        raise InputError(
+            "lsf must be a Shapelet1D, a Gaussian1D or the sigma of a Gaussian; use "
+            "decompose_line to turn samples of it into a Shapelet1D"
+        )
+    beta = positive_number("the width of lsf", width, unit)
+    area = np.sqrt(beta) * vector @ moment_weights_1d(len(vector) - 1)
+    if not area > 0:
+        raise InputError(f"lsf must have a positive area, not {area:g}")
+    return LineSpread(vector / area, beta)
