@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -80,6 +81,48 @@ def test_imports_point_one_way():
                 )
                 checked += 1
     assert checked > 100
+
+
+def list_imports(node, package):
+    """Yield every name that running the code could import, in functions too."""
+    if isinstance(node, ast.ImportFrom):
+        module = resolve_name("." * node.level + (node.module or ""), package)
+        yield from (f"{module}.{alias.name}" for alias in node.names)
+    elif isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from list_imports(child, package)
+
+
+def find_circle(root):
+    """Return modules of a package that import each other in a ring, if there are."""
+    imports = {}
+    for path in root.rglob("*.py"):
+        parts = path.relative_to(root.parent).with_suffix("").parts
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        name = ".".join(parts).removesuffix(".__init__")
+        imports[name] = list(list_imports(tree, ".".join(parts[:-1])))
+    graph = {
+        module: {n if n in imports else n.rpartition(".")[0] for n in names} - {module}
+        for module, names in imports.items()
+    }
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return []
+
+
+def test_there_is_no_import_circle():
+    assert find_circle(ROOT) == []
+
+
+def test_a_circle_through_a_function_would_be_found(tmp_path):
+    (root := tmp_path / "ring").mkdir()
+    (root / "a.py").write_text("def f():\n    from . import b\n")
+    (root / "b.py").write_text("from .a import f\n")
+    assert set(find_circle(root)) == {"ring.a", "ring.b"}
 
 
 def run_without_extras(code):

@@ -3,15 +3,16 @@
 import tempfile
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import QTable
 from scipy.ndimage import gaussian_filter
 
-from ..errors import InputError, import_extra
-from ..io.results import check_output, replace_atomically
-from ..lensing.maps import ShearMap, kaiser_squires, shear_map
+from ..errors import import_extra
+from ..io.results import check_output, make_folder, replace_atomically, write_figure
+from ..lensing.maps import kaiser_squires, shear_map
 from ..lensing.profile import shear_profile
 from ..pipeline.measure import Measurement, collect_warnings, measure_image
 from ..plot import plot_shear_map, plot_shear_profile, plot_summary
@@ -19,11 +20,16 @@ from ..plot.canvas import largest
 from ..plot.lensing import show_convergence
 from ..simulate.field import SimulatedField, simulate_field
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Several times the error of a field this size, which is measured in seconds.
 _SHEAR = (0.06, -0.04)
 _FIELD_SIDE, _CLUSTER_SIDE = 1280, 1792
 _OBSERVATION: dict[str, Any] = {"psf_variation": 0.03, "sky_level": 300.0}
 # An isothermal sphere with a core, in pixels.
 _CENTRE, _EINSTEIN_RADIUS, _CORE = (950.0, 850.0), 110.0, 150.0
+# In pixels: about the size of the core, so that the peak stands out of the noise.
 _SMOOTHING = 130.0
 _FILES = "field.fits", "field.asdf", "field.png", "cluster.png"
 
@@ -52,7 +58,7 @@ def run_demo(output: Path | None = None) -> None:
     with replace_atomically(image) as scratch:
         fits.writeto(scratch, field.data.astype(np.float32), field.wcs.to_header())
     measurement.write(result)
-    _save(plot_summary(measurement), summary)
+    write_figure(summary, plot_summary(measurement))
 
     print(f"2. A {_CLUSTER_SIDE} x {_CLUSTER_SIDE} field behind a cluster", flush=True)
     field = simulate_field(
@@ -60,10 +66,11 @@ def run_demo(output: Path | None = None) -> None:
     )
     table = _measure(field).catalog
     figure = figures.Figure(figsize=(15, 8), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.2)
     x, y = _draw_cluster(figure, table)
     print(f"   true centre:     x = {_CENTRE[0]:.0f}, y = {_CENTRE[1]:.0f}")
     print(f"   mass map's peak: x = {x:.0f}, y = {y:.0f}, smoothed by {_SMOOTHING:.0f}")
-    _save(figure, picture)
+    write_figure(picture, figure)
 
     print(f"Files in {image.parent}:")
     print(f"   {image.name:17}the first image, to try with 'astropy-shapelets measure'")
@@ -75,12 +82,7 @@ def run_demo(output: Path | None = None) -> None:
 def _choose_paths(output: Path | None) -> list[Path]:
     """Return paths for the files, numbered if need be so that none is replaced."""
     folder = Path(output or tempfile.mkdtemp(prefix="astropy-shapelets-")).expanduser()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"the folder {folder} cannot be made ({error.strerror}); choose another"
-        ) from error
+    make_folder(folder)
     paths, numbers = [folder / name for name in _FILES], count(2)
     while any(path.exists() for path in paths):
         number = next(numbers)
@@ -99,12 +101,9 @@ def _measure(field: SimulatedField) -> Measurement:
     return measurement
 
 
-def _save(figure: Any, path: Path) -> None:
-    with replace_atomically(path) as scratch:
-        figure.savefig(scratch, format="png")
-
-
-def _cluster_lens(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+def _cluster_lens(
+    x: np.ndarray, y: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the cluster's convergence and complex reduced shear."""
     z = x - _CENTRE[0] + 1j * (y - _CENTRE[1])
     factor = _EINSTEIN_RADIUS / 2 / (abs(z) ** 2 + _CORE**2) ** 1.5
@@ -117,9 +116,8 @@ def _cluster_shear(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return g.real, g.imag
 
 
-def _draw_cluster(figure: Any, table: Any) -> tuple[float, float]:
+def _draw_cluster(figure: "Figure", table: QTable) -> tuple[float, float]:
     """Draw what was recovered beside the truth, and return the peak's position."""
-    figure.get_layout_engine().set(w_pad=0.2)
     figure.supxlabel(
         "The inversion takes the reduced shear for the shear, so a strong peak comes "
         "out high. The profile makes no such approximation.",
@@ -127,7 +125,7 @@ def _draw_cluster(figure: Any, table: Any) -> tuple[float, float]:
     )
     axes = figure.subplot_mosaic("TEB;SPP")
     grid = shear_map(table, smoothing=_SMOOTHING, cell_size=_SMOOTHING / 3)
-    x, y = _cell_centres(grid)
+    x, y = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in (grid.x_edges, grid.y_edges)))
     truth = gaussian_filter(_cluster_lens(x, y)[0], _SMOOTHING / (x[0, 1] - x[0, 0]))
     kappa_e, kappa_b = kaiser_squires(grid.g1, grid.g2)
     for name, kappa, title in [
@@ -146,7 +144,3 @@ def _draw_cluster(figure: Any, table: Any) -> tuple[float, float]:
     axes["P"].plot(radius, tangential, "k", label="true tangential")
     plot_shear_profile(shear_profile(table, _CENTRE, bins=edges), ax=axes["P"])
     return x.flat[kappa_e.argmax()], y.flat[kappa_e.argmax()]
-
-
-def _cell_centres(grid: ShearMap) -> tuple[np.ndarray, ...]:
-    return np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in (grid.x_edges, grid.y_edges)))

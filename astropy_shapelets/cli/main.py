@@ -3,21 +3,23 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TextIO
 
 from .parser import PROGRAM, make_parser
 
 if TYPE_CHECKING:
     from ..pipeline.files.survey import RunSummary
 
+# What a shell reports for a program ended by Ctrl-C: 128 + SIGINT.
 _INTERRUPTED = 130
+# More would scroll the result off a terminal.
 _WARNINGS_SHOWN = 20
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run ``astropy-shapelets`` and return its exit status."""
     options = vars(make_parser().parse_args(arguments))
-    from ..errors import InputError
+    from ..errors import InputError, ShapeletsWarning
 
     try:
         if options.pop("command") == "demo":
@@ -25,7 +27,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             run_demo(options["output"])
             return 0
-        return _measure(options)
+        from ..pipeline.files.survey import measure_files
+
+        # The warnings are printed with the result instead.
+        with warnings.catch_warnings(action="ignore", category=ShapeletsWarning):
+            return _report(measure_files(**options))
     except (InputError, ImportError, OSError, MemoryError) as error:
         _print(f"{PROGRAM}: error: {str(error) or 'out of memory'}", sys.stderr)
         return 1
@@ -34,13 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
 
 
-def _measure(options: dict[str, Any]) -> int:
-    from ..errors import ShapeletsWarning
-    from ..pipeline.files.survey import measure_files
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ShapeletsWarning)
-        summary = measure_files(**options)
+def _report(summary: "RunSummary") -> int:
     _print(_describe(summary), sys.stdout)
     for message in summary.warnings[:_WARNINGS_SHOWN]:
         _print(f"warning: {message}", sys.stderr)
@@ -71,7 +71,7 @@ def _describe(summary: "RunSummary") -> str:
     return "\n".join(f"{name + ':':12}{text}" for name, text in lines.items())
 
 
-def _print(text: str, stream: Any) -> None:
+def _print(text: str, stream: TextIO) -> None:
     """Print text that may name a file in characters that the terminal lacks."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)

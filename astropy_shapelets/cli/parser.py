@@ -3,7 +3,7 @@
 import argparse
 import os
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .._version import __version__
 
@@ -41,20 +41,14 @@ def make_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     measure.add_argument("images", nargs="+", metavar="IMAGE", help="a FITS file")
-    for title, add_options in (
-        ("output", _add_output),
-        ("image", _add_image),
-        ("PSF", _add_psf),
-        ("catalogue", _add_catalog),
-        ("shear", _add_shear),
-        ("speed", _add_speed),
-    ):
-        add_options(measure.add_argument_group(title))
+    groups = _add_output, _add_image, _add_psf, _add_catalog, _add_shear, _add_speed
+    for add in groups:
+        add(measure)
     return parser
 
 
-def _add_output(group: Any) -> None:
-    add = group.add_argument
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
     add(
         "-o",
         "--output",
@@ -77,7 +71,8 @@ def _add_output(group: Any) -> None:
     add("--overwrite", action="store_true", help="replace existing results")
 
 
-def _add_image(group: Any) -> None:
+def _add_image(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("image")
     add = group.add_argument
     add(
         "--hdu",
@@ -131,8 +126,8 @@ def _add_image(group: Any) -> None:
     )
 
 
-def _add_psf(group: Any) -> None:
-    add = group.add_argument
+def _add_psf(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("PSF").add_argument
     add(
         "--psf",
         action="append",
@@ -158,8 +153,8 @@ def _add_psf(group: Any) -> None:
     )
 
 
-def _add_catalog(group: Any) -> None:
-    add = group.add_argument
+def _add_catalog(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("catalogue").add_argument
     add(
         "--catalog",
         action="append",
@@ -180,8 +175,8 @@ def _add_catalog(group: Any) -> None:
     )
 
 
-def _add_shear(group: Any) -> None:
-    add = group.add_argument
+def _add_shear(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("shear").add_argument
     add(
         "--method",
         choices=("calibrated", "linear"),
@@ -219,7 +214,8 @@ def _add_shear(group: Any) -> None:
     add("--shear-weights", metavar="ASDF", help="use the weights of an earlier result")
 
 
-def _add_speed(group: Any) -> None:
+def _add_speed(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("speed")
     group.add_argument(
         "--threads", type=int, metavar="N", help="threads within each image"
     )

@@ -11,17 +11,19 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from .._typing import PathLike
 from ..errors import InputError
 
-PathLike = str | os.PathLike[str]
-
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+# Keyed by the bytes with which each format starts.
+_DECOMPRESSORS = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".fz")
+# A parser may quote the bytes that it choked on, at any length.
+_LONGEST_CAUSE = 120
 
 
 def existing_file(path: PathLike) -> Path:
@@ -81,25 +83,36 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
             hdus.close()
 
 
+def quiet() -> warnings.catch_warnings:
+    """Silence astropy's remarks on a file's form."""
+    return warnings.catch_warnings(action="ignore", category=AstropyWarning)
+
+
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
     """Silence a parser's remarks on form, and turn its failures into `InputError`."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyWarning)
+    with quiet():
         try:
             yield
         except (InputError, MemoryError):
             raise
         except Exception as error:
-            raise InputError(_describe_damage(path, error)) from error
+            raise damaged(path, error) from error
 
 
-def _describe_damage(path: PathLike, cause: object) -> str:
-    detail = str(cause).strip().partition("\n")[0][:120].rstrip(".")
-    return f"{path} is truncated or corrupt ({detail}); copy or download it again"
+def first_line(cause: object) -> str:
+    """Return enough of another library's message to quote in ours."""
+    line = str(cause).strip().partition("\n")[0][:_LONGEST_CAUSE]
+    return line.rstrip(".") or type(cause).__name__
 
 
-def _unpack(source: Any, target: Any, path: Path) -> None:
+def damaged(path: PathLike, cause: object) -> InputError:
+    """Return the error for a file that cannot be parsed."""
+    problem = f"{path} is truncated or corrupt ({first_line(cause)})"
+    return InputError(f"{problem}; copy or download it again")
+
+
+def _unpack(source: BinaryIO, target: BinaryIO, path: Path) -> None:
     try:
         with source:
             shutil.copyfileobj(source, target)
@@ -108,7 +121,7 @@ def _unpack(source: Any, target: Any, path: Path) -> None:
             raise InputError(
                 f"{path} cannot be unpacked: {error}; set TMPDIR to a folder with room"
             ) from error
-        raise InputError(_describe_damage(path, error)) from error
+        raise damaged(path, error) from error
     target.seek(0)
 
 
@@ -122,7 +135,7 @@ def _check_complete(
         stream.seek(place["hdrLoc"])
         stored = fits.Header.fromfile(stream)
         if size < place["datLoc"] + stored.data_size:
-            raise InputError(_describe_damage(path, f"{size} of {end} bytes"))
+            raise damaged(path, f"{size} of {end} bytes")
     stream.seek(end)
     if (rest := stream.read(8)) and b"XTENSION".startswith(rest):
-        raise InputError(_describe_damage(path, f"HDU {len(hdus)} cannot be read"))
+        raise damaged(path, f"HDU {len(hdus)} cannot be read")

@@ -7,16 +7,22 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import QTable
 
+from .._typing import PathLike
 from ..errors import InputError
-from .files import PathLike, reading
+from .files import reading
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMATS = {".asdf": "asdf", ".fits": "fits", ".fit": "fits", ".ecsv": "ecsv"}
+# FITS allows no longer keyword without HIERARCH.
 _LONGEST_KEYWORD = 8
+# What 80 characters leave for a key and its value, after "HIERARCH", "=" and quotes.
 _CARD_ROOM = 64
 # Holds the values that are too long to follow a long keyword.
 _OVERFLOW = "moremeta"
@@ -50,14 +56,17 @@ def check_output(
     return path
 
 
+def make_folder(path: Path) -> None:
+    """Create an output folder, with any that lead to it."""
+    with _writing(path, "made"):
+        path.mkdir(parents=True, exist_ok=True)
+
+
 def find_format(path: PathLike) -> str:
     """Return the format that an output's suffix asks for."""
-    try:
-        return FORMATS[Path(path).suffix.lower()]
-    except KeyError:
-        raise InputError(
-            f"the output {path} must end in .asdf, .fits or .ecsv"
-        ) from None
+    if (suffix := Path(path).suffix.lower()) not in FORMATS:
+        raise InputError(f"the output {path} must end in .asdf, .fits or .ecsv")
+    return FORMATS[suffix]
 
 
 @contextmanager
@@ -74,7 +83,7 @@ def replace_atomically(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def write_result(path: Path, catalog: QTable, **others: Any) -> None:
+def write_result(path: Path, catalog: QTable, **others: object) -> None:
     """Write a catalogue; an ASDF file also holds ``others`` under their names."""
     kind = find_format(path)
     with replace_atomically(path) as scratch:
@@ -85,6 +94,12 @@ def write_result(path: Path, catalog: QTable, **others: Any) -> None:
         else:
             with open(scratch, "w", encoding="utf-8", newline="") as stream:
                 catalog.write(stream, format="ascii.ecsv")
+
+
+def write_figure(path: Path, figure: "Figure") -> None:
+    """Write a figure in the format that the name's suffix asks for."""
+    with replace_atomically(path) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower())
 
 
 def read_result(path: Path) -> QTable:
@@ -133,7 +148,7 @@ def _write_asdf(path: Path, tree: dict[str, Any]) -> None:
     from .asdf.psfs import savable_psf
 
     if isinstance(tree.get("psf"), list):
-        tree["psf"] = [psf if psf is None else savable_psf(psf) for psf in tree["psf"]]
+        tree["psf"] = [savable_psf(psf) for psf in tree["psf"]]
     elif "psf" in tree:
         tree["psf"] = savable_psf(tree["psf"])
     asdf.AsdfFile(tree).write_to(path)
@@ -144,12 +159,12 @@ def _name_scratch(path: Path) -> Path:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def _writing(path: Path, verb: str = "written") -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise InputError(
-            f"{path} cannot be written ({error.strerror or error}); choose another"
+            f"{path} cannot be {verb} ({error.strerror or error}); choose another"
         ) from error
 
 
@@ -173,13 +188,13 @@ def _make_fits_safe(catalog: QTable) -> QTable:
     return table
 
 
-def _to_card(value: Any) -> Any:
+def _to_card(value: object) -> float | str:
     """Keep what a card holds as it is, and write all else as JSON."""
     if isinstance(value, int) or (isinstance(value, float) and np.isfinite(value)):
         return value
     is_word = isinstance(value, str) and re.fullmatch(r"[\w.+-]+", value, re.ASCII)
     if is_word and _from_card(value) == value:
-        return value
+        return str(value)
     text = json.dumps(value)
     for character in "'&\x7f":
         text = text.replace(character, f"\\u{ord(character):04x}")

@@ -8,15 +8,7 @@ from pathlib import Path
 from asdf.extension import ManifestExtension
 from asdf.resource import DirectoryResourceMapping
 
-ROOT_URI = "asdf://astropy-shapelets"
-
-#: Format versions, newest first. The first is written, and all are read.
-FORMAT_VERSIONS = ("1.0.0",)
-
-
-def tag_pattern(name: str) -> str:
-    """Return the pattern that matches every version of one of our tags."""
-    return f"{ROOT_URI}/tags/{name}-*"
+from . import FORMAT_VERSIONS, ROOT_URI
 
 
 def get_resource_mappings() -> list[DirectoryResourceMapping]:
@@ -30,12 +22,25 @@ def get_resource_mappings() -> list[DirectoryResourceMapping]:
 
 def get_extensions() -> list[ManifestExtension]:
     """Return one extension for each format version."""
-    from . import models, psfs, shear
+    from .models import ExpansionConverter
+    from .psfs import GriddedPSFConverter, ImagePSFConverter, ShapeletPSFConverter
+    from .shear import EstimatorConverter, ShearTableConverter
 
-    return [
-        ManifestExtension.from_uri(
-            f"{ROOT_URI}/manifests/shapelets-{version}",
-            converters=[*models.CONVERTERS, *psfs.CONVERTERS, *shear.CONVERTERS],
-        )
-        for version in FORMAT_VERSIONS
+    converters = [
+        ExpansionConverter("shapelet1d", "models.shapelet1d.Shapelet1D"),
+        ExpansionConverter("shapelet2d", "models.shapelet2d.Shapelet2D"),
+        ExpansionConverter(
+            "elliptical_shapelet2d", "models.elliptical.EllipticalShapelet2D"
+        ),
+        ShapeletPSFConverter("shapelet_psf", "psf.model.ShapeletPSF"),
+        ShapeletPSFConverter("varying_shapelet_psf", "psf.varying.VaryingShapeletPSF"),
+        ImagePSFConverter("image_psf", "io.asdf.psfs.SavedImagePSF"),
+        GriddedPSFConverter("gridded_psf", "io.asdf.psfs.SavedGriddedPSF"),
+        EstimatorConverter("shear_estimator", "shear.estimator.ShearEstimator"),
+        EstimatorConverter(
+            "linear_shear_estimator", "shear.linear.LinearShearEstimator"
+        ),
+        ShearTableConverter("shear_table", "shear.table.ShearTable"),
     ]
+    manifests = [f"{ROOT_URI}/manifests/shapelets-{v}" for v in FORMAT_VERSIONS]
+    return [ManifestExtension.from_uri(uri, converters=converters) for uri in manifests]

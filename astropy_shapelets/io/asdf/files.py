@@ -1,20 +1,25 @@
 """Reading a whole ASDF file, with a short message for one that cannot be read."""
 
-from os import PathLike, fspath
 from typing import Any
 
 import asdf
 from asdf.treeutil import iter_tree
 from asdf.util import load_yaml
 
+from ..._typing import PathLike
 from ..._version import __version__
 from ...errors import InputError
-from .extension import FORMAT_VERSIONS, ROOT_URI
+from ..files import first_line
+from . import FORMAT_VERSIONS, ROOT_URI
 
 _BOOKKEEPING = ("asdf_library", "history")
+# Everything is read and verified at once, so that the file can be closed.
+_EAGER = {"lazy_load": False, "lazy_tree": False, "validate_checksums": True}
+# Enough for the two lines that give the format's versions.
+_HEADER_BYTES = 64
 
 
-def read_asdf(path: str | PathLike[str]) -> dict[str, Any]:
+def read_asdf(path: PathLike) -> dict[str, Any]:
     """Read everything in an ASDF file, and close it.
 
     Unlike `asdf.open`, this verifies the checksums, and refuses a file from a newer
@@ -30,34 +35,24 @@ def read_asdf(path: str | PathLike[str]) -> dict[str, Any]:
     tree : dict
         What was saved, without ASDF's own ``asdf_library`` and ``history``.
     """
-    name = fspath(path)
     try:
-        with open(name, "rb") as stream:
-            _check_header(name, stream.read(64))
-        with open(name, "rb") as stream:
-            _check_tags(name, load_yaml(stream, tagged=True))
-        options = {"lazy_load": False, "memmap": False, "validate_checksums": True}
-        with (
-            open(name, "rb") as stream,
-            asdf.open(stream, lazy_tree=False, **options) as file,
-        ):
+        with open(path, "rb") as stream, open(path, "rb") as whole:
+            _check_header(path, stream.read(_HEADER_BYTES))
+            _check_tags(path, load_yaml(whole, tagged=True))
+        with open(path, "rb") as stream, asdf.open(stream, **_EAGER) as file:
             return {k: v for k, v in file.tree.items() if k not in _BOOKKEEPING}
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(
-            f"cannot open {name}: {error.strerror}; check the path"
-        ) from error
+        problem = f"cannot open {path}: {error.strerror}"
+        raise InputError(f"{problem}; check the path") from error
     # asdf, PyYAML, NumPy and each converter fail in their own ways on damaged bytes.
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0][:120] or type(error).__name__
-        raise InputError(
-            f"{name} is a truncated or damaged ASDF file ({cause}); "
-            "copy it or make it again"
-        ) from error
+        problem = f"{path} is a truncated or damaged ASDF file ({first_line(error)})"
+        raise InputError(f"{problem}; copy it or make it again") from error
 
 
-def _check_header(name: str, header: bytes) -> None:
+def _check_header(name: PathLike, header: bytes) -> None:
     if not header.startswith(b"#ASDF "):
         raise InputError(f"{name} is not an ASDF file; check its name and its contents")
     known = {
@@ -73,7 +68,7 @@ def _check_header(name: str, header: bytes) -> None:
             )
 
 
-def _check_tags(name: str, tree: Any) -> None:
+def _check_tags(name: PathLike, tree: object) -> None:
     manager = asdf.AsdfFile().extension_manager
     if not any(ROOT_URI in (e.extension_uri or "") for e in manager.extensions):
         raise InputError(

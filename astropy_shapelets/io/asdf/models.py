@@ -1,14 +1,78 @@
-"""Converters for the shapelet expansions."""
+"""Converters for models: what all of them save, and the shapelet expansions."""
 
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
-from .base import ModelConverter, parameter_values, set_keywords
+import numpy as np
+from asdf.extension import SerializationContext as Context
+from asdf_astropy.converters.transform import TransformConverterBase
+
+from ...errors import warn
+from .base import NamedConverter, Node, detached
+
+if TYPE_CHECKING:
+    from astropy.modeling import Model
+    from astropy.modeling.fitting import Covariance
+
+#: The parameters that every PSF has, and the keywords that make a model set.
+STAR, MODEL_SET = ("flux", "x_0", "y_0"), ("n_models", "model_set_axis")
+
+
+def parameter_values(model: "Model", names: Iterable[str] = STAR) -> Node:
+    """Return the named parameters as numbers, arrays or Quantities."""
+    parameters = {name: getattr(model, name) for name in names}
+    return {n: p.value if p.unit is None else p.quantity for n, p in parameters.items()}
+
+
+def pick(node: Node, *keys: str) -> Node:
+    """Return those of some entries that a node has, as keywords for a constructor."""
+    return {key: node[key] for key in keys if key in node}
+
+
+class ModelConverter(NamedConverter, TransformConverterBase):
+    """A converter that also keeps ``meta``, the covariance and the size of a set."""
+
+    @abstractmethod
+    def describe(self, model: "Model") -> Node:
+        """Return what is particular to this kind of model."""
+
+    @abstractmethod
+    def build(self, node: Node) -> "Model":
+        """Make the model from what `describe` returned."""
+
+    def to_yaml_tree_transform(self, model: "Model", tag: str, ctx: Context) -> Node:
+        """Return the node, less the name, constraints and bounding box."""
+        _warn_of_functions(model)
+        node = {"meta": model.meta} if model.meta else {}
+        if len(model) > 1:
+            node |= {"n_models": len(model), "model_set_axis": model.model_set_axis}
+        if model.cov_matrix is not None:
+            node["covariance"] = _covariance_node(model.cov_matrix)
+        return detached(node | self.describe(model))
+
+    def from_yaml_tree(self, node: Node, tag: str, ctx: Context) -> Iterator["Model"]:
+        """Yield the model."""
+        yield from super().from_yaml_tree(detached(node), tag, ctx)
+
+    def from_yaml_tree_transform(self, node: Node, tag: str, ctx: Context) -> "Model":
+        """Return the model, before its name, constraints and bounding box are set."""
+        model = self.build(node)
+        for key, value in node.get("meta", {}).items():
+            model.meta.setdefault(key, value)
+        # Only the constraints that are set are saved, so defaults must not come back.
+        for name in model.param_names:
+            parameter = getattr(model, name)
+            parameter.fixed, parameter.bounds = False, (None, None)
+        if "covariance" in node:
+            _restore_covariance(model, **node["covariance"])
+        return model
 
 
 class ExpansionConverter(ModelConverter):
     """Save the class Parameters by name, and the coefficients as one array."""
 
-    def to_yaml_tree(self, model: Any, tag: str, ctx: Any) -> dict[str, Any]:
+    def to_yaml_tree(self, model: "Model", tag: str, ctx: Context) -> Node:
         """Return the node, with the bounds in the one unit that the array has."""
         unit = model._vector()[1]
         units = dict.fromkeys(model._names(model.n_max), unit)
@@ -16,33 +80,57 @@ class ExpansionConverter(ModelConverter):
             model = model._with_bounds_in(units)
         return super().to_yaml_tree(model, tag, ctx)
 
-    def describe(self, model: Any) -> dict[str, Any]:
+    def describe(self, model: "Model") -> Node:
         """Return the order, the basis and the coefficients."""
         basis = parameter_values(model, type(model).param_names)
         return {"n_max": model.n_max, "coefficients": model.coefficients} | basis
 
-    def build(self, node: dict[str, Any]) -> Any:
+    def build(self, node: Node) -> "Model":
         """Make the model."""
         from ...core.indexing import to_vector
 
-        cls = self.cls
-        array = node["coefficients"]
-        basis = {name: node[name] for name in cls.param_names}
-        model = cls._from_vector(
-            array if cls.n_inputs == 1 else to_vector(array),
-            node["n_max"],
-            **(basis | {"beta": abs(node["beta"])}),
-            **set_keywords(node),
-        )
+        cls, array = self.cls, node["coefficients"]
+        keywords = pick(node, *cls.param_names, *MODEL_SET) | {
+            "beta": abs(node["beta"])
+        }
+        vector = array if cls.n_inputs == 1 else to_vector(array)
+        model = cls._from_vector(vector, node["n_max"], **keywords)
         # A fit may have left beta negative, which only the constructor refuses.
         model.beta = node["beta"]
         return model
 
 
-CONVERTERS = [
-    ExpansionConverter("shapelet1d", "models.shapelet1d.Shapelet1D"),
-    ExpansionConverter("shapelet2d", "models.shapelet2d.Shapelet2D"),
-    ExpansionConverter(
-        "elliptical_shapelet2d", "models.elliptical.EllipticalShapelet2D"
-    ),
-]
+def _warn_of_functions(model: "Model") -> None:
+    lost = [f"the tie of {name}" for name, tie in model.tied.items() if tie]
+    lost += [kind for kind in ("eqcons", "ineqcons") if getattr(model, kind)]
+    if lost:
+        warn(
+            f"ASDF cannot hold Python functions, so these are not saved: "
+            f"{', '.join(lost)}. Values are kept; set them again after loading"
+        )
+
+
+def _covariance_node(covariance: "Covariance | list[Covariance]") -> Node:
+    """Describe one `Covariance`, or the list of them that a model set has."""
+    if isinstance(covariance, list):
+        matrix = [member.cov_matrix for member in covariance]
+        return {"names": covariance[0].param_names, "matrix": matrix}
+    return {"names": covariance.param_names, "matrix": covariance.cov_matrix}
+
+
+def _restore_covariance(
+    model: "Model", names: list[str], matrix: np.ndarray | list
+) -> None:
+    from astropy.modeling.fitting import Covariance, StandardDeviations
+
+    def each(kind: type) -> object:
+        if isinstance(matrix, list):
+            return [kind(member, names) for member in matrix]
+        return kind(matrix, names)
+
+    # The setter of cov_matrix takes the free parameters to be those that it covers.
+    for name in model.param_names:
+        getattr(model, name).fixed = name not in names
+    model.cov_matrix, model.stds = each(Covariance), each(StandardDeviations)
+    for name in model.param_names:
+        getattr(model, name).fixed = False

@@ -4,17 +4,18 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
-from ...errors import InputError, ShapeletsWarning
+from ..._typing import PathLike
+from ...errors import InputError, warn
 from ...imaging.sources import find_position_columns
-from ..files import PathLike
 
+# A space comes last, since it also stands beside the others.
 _DELIMITERS = ",;\t| "
+# Longer than any preamble, and short enough to refuse a wrong file at once.
 _HEADER_SEARCH_LINES = 500
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "indef"}
 _UNIT = re.compile(r"[(\[]?(pix(els?)?|px|deg(rees?)?|[hd]:m:s|:?-{3,}:?)[)\]]?", re.I)
@@ -109,11 +110,9 @@ def _read_rows(
             )
         row += [""] * (len(names) - len(row))
         if _SUMMARY.fullmatch(row[0]):
-            warnings.warn(
+            warn(
                 f"line {number} of {path} ('{row[0]}') is not read as a source; if it "
-                "is one, rename it",
-                ShapeletsWarning,
-                stacklevel=2,
+                "is one, rename it"
             )
         elif not (is_first and _gives_units(row, positions)):
             yield number, row
@@ -187,16 +186,14 @@ def _convert(
     """Return a column of integers, floats or, failing those, text."""
     missing = [cell.lower() in _MISSING for _, cell in cells]
     present = [item for item, gap in zip(cells, missing, strict=True) if not gap]
-    # Identifiers such as 007, or too long for an integer, must stay as they are.
-    if not is_position and any(_is_code(cell) for _, cell in present):
-        return Column([cell for _, cell in cells])
     parsed = [_parse(cell, mark) for _, cell in present]
+    # Identifiers such as 007, or too long for an integer, must stay as they are.
+    if not is_position and (None in parsed or any(_is_code(c) for _, c in present)):
+        return Column([cell for _, cell in cells])
     if all(_fits_integer(cell) for _, cell in present):
         values = np.array([int(cell) for _, cell in present], np.int64)
     elif None not in parsed:
         values = np.array(parsed)
-    elif not is_position:
-        return Column([cell for _, cell in cells])
     elif all(_SEXAGESIMAL.fullmatch(cell) for _, cell in present):
         values = np.array([_tidy(cell).replace(",", ".") for _, cell in present])
     else:

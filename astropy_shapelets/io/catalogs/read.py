@@ -4,21 +4,26 @@ import codecs
 import csv
 import io
 import re
-import warnings
 
 from astropy.io import fits
 from astropy.table import Table, vstack
 
-from ...errors import InputError, ShapeletsWarning
+from ..._typing import PathLike
+from ...errors import InputError, warn
 from ...imaging.sources import find_position_columns
-from ..files import PathLike, open_binary, open_fits, reading
+from ...validation import one_of
+from ..files import open_binary, open_fits, reading
 from ..images.layout import split_hdu_suffix
 from ..results import read_entry
 from .delimited import read_delimited
 
 __all__ = ["read_catalog"]
 
+#: SExtractor's name for the extension on which a source lies.
 CHIP_COLUMN = "EXT_NUMBER"
+# A format shows itself within this many bytes, even after an XML preamble.
+_START = 5000
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -53,8 +58,8 @@ def read_catalog(path: PathLike, *, decimal: str | None = None) -> Table:
         The tables of a FITS_LDAC file with several chips are joined, with the chip's
         number, counted from 1, in the column ``EXT_NUMBER``.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    if decimal is not None:
+        one_of("decimal", decimal, (".", ","))
     path, hdu = split_hdu_suffix(path)
     with open_binary(path) as stream:
         start = stream.read(9)
@@ -63,7 +68,7 @@ def read_catalog(path: PathLike, *, decimal: str | None = None) -> Table:
         if start.startswith(b"#ASDF"):
             return Table(read_entry(path, "catalog"))
         content = start + stream.read()
-    if b"<VOTABLE" in content[:5000].replace(b"\0", b""):
+    if b"<VOTABLE" in content[:_START].replace(b"\0", b""):
         with reading(path):
             return Table.read(
                 io.BytesIO(content), format="votable", use_names_over_ids=True
@@ -106,7 +111,7 @@ def _decode(content: bytes, path: PathLike) -> str:
     )
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    if encoding is None and b"\0" in content[:1000]:
+    if encoding is None and b"\0" in content[:_START]:
         raise InputError(
             f"{path} is not in a known catalogue format; save it as FITS, ECSV, "
             "VOTable or CSV"
@@ -114,11 +119,9 @@ def _decode(content: bytes, path: PathLike) -> str:
     try:
         return content.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
-        warnings.warn(
+        warn(
             f"{path} is not valid {encoding or 'UTF-8'}, so accented letters in its "
-            "labels may be wrong; save it as UTF-8",
-            ShapeletsWarning,
-            stacklevel=3,
+            "labels may be wrong; save it as UTF-8"
         )
         return content.decode(encoding or "cp1252", errors="replace")
 

@@ -4,13 +4,12 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from astropy.io import fits
 
+from ..._typing import PathLike
 from ...errors import InputError
-from ..files import PathLike
-from .header import read_cards
+from .header import Cards, read_cards
 
 HduKey = int | str | tuple[str, int]
 
@@ -24,7 +23,11 @@ _NAMES = {
     "SAMP SEG SEGMAP SKY TIME WCSDVARR",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+# As many HDUs as fit in a line of a message.
+_LISTED = 8
+# JWST's terms of the variance, which its ERR already sums.
 _PARTIAL_VARIANCES = ("VAR_POISSON", "VAR_RNOISE", "VAR_FLAT")
+# What astropy's CCDData writes as UTYPE.
 _UNCERTAINTY_CLASSES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}
 
 
@@ -37,11 +40,11 @@ class ImageHdu:
     """
 
     index: int
-    hdu: Any
-    cards: dict[str, Any]
+    hdu: fits.ImageHDU
+    cards: Cards
     name: str
     role: str | None
-    group: tuple[str, Any]
+    group: tuple[str, int]
 
 
 def list_images(hdus: fits.HDUList) -> list[ImageHdu]:
@@ -64,6 +67,11 @@ def list_science(images: list[ImageHdu]) -> list[ImageHdu]:
     return named or [image for image in images if image.role is None]
 
 
+def find_place(chip: ImageHdu, images: list[ImageHdu]) -> int | None:
+    """Return an HDU's place among some, counted from 0."""
+    return next((n for n, i in enumerate(images) if i.index == chip.index), None)
+
+
 def select_hdus(images: list[ImageHdu], key: HduKey, path: PathLike) -> list[ImageHdu]:
     """Return the images with a number, a name, or a name and version ("SCI,2")."""
     text = ",".join(map(str, key)) if isinstance(key, tuple) else str(key)
@@ -84,7 +92,7 @@ def select_hdus(images: list[ImageHdu], key: HduKey, path: PathLike) -> list[Ima
 def describe(images: list[ImageHdu]) -> str:
     """List HDUs for a message."""
     names = [f"{i.index} ({i.name})" if i.name else str(i.index) for i in images]
-    return "HDU " + ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+    return "HDU " + ", ".join(names[:_LISTED]) + (", ..." if names[_LISTED:] else "")
 
 
 def find_companions(chip: ImageHdu, images: list[ImageHdu]) -> dict[str, ImageHdu]:
@@ -122,9 +130,11 @@ def match_hdu(
         return same[0]
     if len(choices) == 1:
         return choices[0]
-    indices = [image.index for image in science]
-    if len(choices) == len(science) and chip.index in indices:
-        return choices[indices.index(chip.index)]
+    if (
+        len(choices) == len(science)
+        and (place := find_place(chip, science)) is not None
+    ):
+        return choices[place]
     raise InputError(
         f"it is not clear which of {describe(choices)} of {path} is the {role} for "
         f"HDU {chip.index} of the image; name it, as in '{path}[{choices[0].index}]'"
@@ -157,15 +167,14 @@ def _interpret_name(name: str) -> tuple[str | None, str]:
 def _match_by_order(
     chip: ImageHdu, science: list[ImageHdu], others: list[ImageHdu]
 ) -> list[ImageHdu]:
-    indices = [image.index for image in science]
-    if chip.index not in indices:
+    if (place := find_place(chip, science)) is None:
         return []
     matched = []
-    end = min((index for index in indices if index > chip.index), default=float("inf"))
+    end = science[place + 1].index if place + 1 < len(science) else float("inf")
     for name in dict.fromkeys(image.name for image in others):
         alike = [image for image in others if image.name == name]
         if len(alike) == len(science):
-            matched.append(alike[indices.index(chip.index)])
+            matched.append(alike[place])
         else:
             matched += [image for image in alike if chip.index < image.index < end]
     return matched

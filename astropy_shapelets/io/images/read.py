@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from astropy.io import fits
 from astropy.nddata import (
     InverseVariance,
     NDData,
@@ -13,24 +13,18 @@ from astropy.nddata import (
     VarianceUncertainty,
 )
 
+from ..._typing import PathLike
 from ...errors import InputError
-from ...imaging.exposure import Exposure, Plane, as_plane
+from ...imaging.exposure import Exposure, NoiseKind, Plane, as_plane
 from ...imaging.tiles import LazyImage, Region
-from ..files import PathLike, open_fits, reading
-from . import layout
-from .header import (
-    names_sky_axes,
-    read_bad_bits,
-    read_cards,
-    read_number,
-    read_unit,
-    read_wcs,
-)
+from ..files import open_fits, reading
+from . import header, layout
+from .header import Cards
 from .layout import HduKey, ImageHdu
 
 __all__ = ["read_image"]
 
-_UNCERTAINTIES = {
+_UNCERTAINTIES: dict[NoiseKind, type] = {
     "error": StdDevUncertainty,
     "variance": VarianceUncertainty,
     "weight": InverseVariance,
@@ -50,8 +44,12 @@ class ImageFiles:
     mask_bits: int | None = None
 
     def __post_init__(self) -> None:
-        if sum(getattr(self, kind) is not None for kind in _UNCERTAINTIES) > 1:
+        if len(self.list_noise()) > 1:
             raise InputError("give only one of error, variance and weight")
+
+    def list_noise(self) -> list[NoiseKind]:
+        """Return the kinds of noise that were given."""
+        return [kind for kind in _UNCERTAINTIES if getattr(self, kind) is not None]
 
 
 class ImageFile:
@@ -67,7 +65,7 @@ class ImageFile:
 
     def __init__(self, files: ImageFiles, stack: ExitStack) -> None:
         self._files, self._stack = files, stack
-        self._opened: dict[PathLike, tuple[Any, list[ImageHdu]]] = {}
+        self._opened: dict[PathLike, tuple[fits.HDUList, list[ImageHdu]]] = {}
         self.path, suffix = layout.split_hdu_suffix(files.image)
         self._hdus, self._images = self._open(self.path)
         self.science = self.chips = layout.list_science(self._images)
@@ -80,18 +78,18 @@ class ImageFile:
                 f"{layout.describe(self._images)}; name the HDU to measure with --hdu"
             )
 
-    def read_header(self, chip: ImageHdu) -> dict[str, Any]:
+    def read_header(self, chip: ImageHdu) -> Cards:
         """Return a chip's keywords, and those it inherits from an empty first HDU."""
         if self._images[0].index == 0:
             return chip.cards
-        return read_cards(self._hdus[0].header) | chip.cards
+        return header.read_cards(self._hdus[0].header) | chip.cards
 
     def read_exposure(self, chip: ImageHdu) -> Exposure:
         """Return a chip with its noise, masks and WCS, leaving its pixels on disk."""
         name = f"{self.path}[{chip.index}]"
         data = read_plane(chip, self.path)
         inner = layout.find_companions(chip, self._images)
-        exposure = Exposure(data).replace(unit=read_unit(self.read_header(chip)))
+        exposure = Exposure(data).replace(unit=header.read_unit(self.read_header(chip)))
         exposure = self._add_noise(exposure, chip, inner)
         masks = []
         if "mask" in inner:
@@ -103,15 +101,10 @@ class ImageFile:
             weight = read_plane(inner["weight"], self.path, data.shape)
             masks.append(LazyImage(data.shape, lambda region: ~(weight[region] > 0)))
 
-        inherits = len(self.science) == 1 and not names_sky_axes(chip.cards)
+        inherits = len(self.science) == 1 and not header.names_sky_axes(chip.cards)
         cards = self.read_header(chip) if inherits else chip.cards
-        wcs = read_wcs(cards, self._hdus, data.shape, name)
+        wcs = header.read_wcs(cards, self._hdus, data.shape, name)
         return exposure.replace(masks=tuple(masks), wcs=wcs)
-
-    def number_chip(self, chip: ImageHdu) -> int | None:
-        """Return a chip's place among the science HDUs, counted from 0."""
-        indices = [image.index for image in self.science]
-        return indices.index(chip.index) if chip.index in indices else None
 
     def release(self) -> None:
         """Let go of the pixels read so far, which compressed HDUs hold in memory."""
@@ -119,7 +112,7 @@ class ImageFile:
             for image in images:
                 del image.hdu.data
 
-    def _open(self, path: PathLike) -> tuple[Any, list[ImageHdu]]:
+    def _open(self, path: PathLike) -> tuple[fits.HDUList, list[ImageHdu]]:
         if path not in self._opened:
             hdus = self._stack.enter_context(open_fits(path))
             with reading(path):
@@ -147,10 +140,8 @@ class ImageFile:
         self, exposure: Exposure, chip: ImageHdu, inner: dict[str, ImageHdu]
     ) -> Exposure:
         """Use the noise that was given, or else the file's own."""
-        given = [
-            kind for kind in _UNCERTAINTIES if getattr(self._files, kind) is not None
-        ]
-        kind: Any = next(iter(given or [k for k in _UNCERTAINTIES if k in inner]), None)
+        given = self._files.list_noise()
+        kind = next(iter(given or [k for k in _UNCERTAINTIES if k in inner]), None)
         if kind is None:
             return exposure
         source = getattr(self._files, kind)
@@ -160,11 +151,10 @@ class ImageFile:
             self._locate(source, chip, kind) if given else (inner[kind], self.path)
         )
         # Variances and weights often carry the image's BUNIT unchanged.
-        unit, factor = read_unit(image.cards), 1.0
-        if kind == "error" and unit is not None and exposure.unit is not None:
-            factor = (
-                unit.to(exposure.unit) if unit.is_equivalent(exposure.unit) else 1.0
-            )
+        unit = header.read_unit(image.cards) if kind == "error" else None
+        factor = 1.0
+        if unit is not None and unit.is_equivalent(exposure.unit):
+            factor = unit.to(exposure.unit)
         noise = read_plane(image, path, exposure.shape)
         return exposure.replace(noise=noise, noise_kind=kind, noise_factor=factor)
 
@@ -173,7 +163,7 @@ class ImageFile:
     ) -> Plane:
         plane = read_plane(image, path, shape)
         bits = self._files.mask_bits
-        bits = read_bad_bits(image.cards) if bits is None else bits
+        bits = header.read_bad_bits(image.cards) if bits is None else bits
         if bits is None:
             return plane
         chosen = np.uint64(bits % 2**64)
@@ -274,7 +264,7 @@ def read_plane(
 
 
 def _read_scaling(image: ImageHdu, keyword: str, path: PathLike) -> float | None:
-    value = read_number(image.cards, keyword)
+    value = header.read_number(image.cards, keyword)
     if value is None and keyword != "BLANK" and image.cards.get(keyword, "") != "":
         raise InputError(f"{keyword} of {path} is not a number; mend that header card")
     return value

@@ -1,6 +1,5 @@
 """PSFs stored as pixels: single images, and grids of them."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from math import ceil, inf, pi
@@ -8,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, ShapeletsWarning
+from ..._typing import PathLike, PSFLike, WCSLike
+from ...errors import InputError, warn
 from ...imaging.wcs import celestial_wcs, sky_jacobian
 from ...models.kernel.adapter import psf_pixels
-from ..files import PathLike, reading
+from ..files import reading
 from ..images.header import read_number
 from ..images.layout import ImageHdu
 from ..images.read import read_plane
@@ -20,6 +20,8 @@ from ..images.read import read_plane
 MAX_WIDTH, OVERSAMPLING_RANGE = 4096, (0.25, 100)
 # A header's pixel scale is often nominal, so one this close to the data's is the same.
 _SAME_SCALE = 0.03
+# A rate this close to a whole number is that number, rounded in a header.
+_ROUNDING = 1e-4
 # The number of images in the STScI files that cover several detectors.
 _MOSAIC_SIZES = (36, 56, 90, 200)
 
@@ -29,8 +31,8 @@ def read_psf_image(
     path: PathLike,
     oversampling: float | None,
     add_pixel: bool | None,
-    wcs: Any,
-) -> Any:
+    wcs: WCSLike | None,
+) -> PSFLike:
     """Return an array of unit sum, or an ``ImagePSF`` if there is oversampling."""
     if max(image.hdu.shape) > MAX_WIDTH:
         raise InputError(
@@ -51,15 +53,13 @@ def read_psf_image(
     if add_pixel is None:
         add_pixel = is_optical and rate > 1
         if add_pixel and _is_tiny_tim(image):
-            warnings.warn(
+            warn(
                 f"{path} is an optical model: the pixel response has been added, but "
                 "not charge diffusion or a drizzle kernel, so it may be too sharp; "
-                "convolve it with those for accurate shears",
-                ShapeletsWarning,
-                stacklevel=3,
+                "convolve it with those for accurate shears"
             )
-    whole = ceil(rate * (1 - 1e-4))
-    if add_pixel or abs(whole / rate - 1) > 1e-4:
+    whole = ceil(rate * (1 - _ROUNDING))
+    if add_pixel or abs(whole / rate - 1) > _ROUNDING:
         response = partial(_pixel_response, rate if is_optical else inf)
         pixels = resample(pixels, rate, whole, response if add_pixel else np.ones_like)
     if whole == 1:
@@ -67,11 +67,12 @@ def read_psf_image(
 
     from photutils.psf import ImagePSF
 
+    # ImagePSF needs four samples a side for its splines.
     padded = np.pad(pixels, 2 * (min(pixels.shape) < 4))
     return ImagePSF(padded * (whole**2 / pixels.sum()), oversampling=whole)
 
 
-def read_psf_grid(image: ImageHdu, path: PathLike, chip: int | None) -> Any:
+def read_psf_grid(image: ImageHdu, path: PathLike, chip: int | None) -> PSFLike:
     """Read an STScI ePSF grid or an STPSF grid with photutils."""
     from photutils.psf import GriddedPSFModel
 
@@ -108,7 +109,7 @@ def _is_tiny_tim(image: ImageHdu) -> bool:
     return all(key in image.cards for key in ("SPHERICL", "X_CLOVER", "PIXSCALE"))
 
 
-def _read_oversampling(image: ImageHdu, path: PathLike, wcs: Any) -> float:
+def _read_oversampling(image: ImageHdu, path: PathLike, wcs: WCSLike | None) -> float:
     """Return the samples per pixel that the header implies."""
     stated = read_number(image.cards, "OVERSAMP")
     # STPSF's OVERSAMP counts detector pixels, which a mosaic's pixels need not be.

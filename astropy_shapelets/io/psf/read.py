@@ -1,11 +1,12 @@
 """Read a PSF from a file, whatever its form."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
+from ..._typing import PathLike, PSFLike, WCSLike
 from ...errors import InputError
-from ..files import PathLike, open_binary, open_fits, reading
+from ..files import open_binary, open_fits, reading
 from ..images import layout
 from ..images.layout import HduKey, ImageHdu
 from . import surveys
@@ -13,6 +14,8 @@ from .images import read_psf_grid, read_psf_image
 
 __all__ = ["read_psf"]
 
+_Choice = TypeVar("_Choice")
+# How the names of the classes that can be a PSF end.
 _MODELS = ("PSF", "PSFModel", "Shapelet2D")
 
 
@@ -23,8 +26,8 @@ def read_psf(
     add_pixel: bool | None = None,
     hdu: HduKey | None = None,
     chip: int | None = None,
-    wcs: Any = None,
-) -> Any:
+    wcs: WCSLike | None = None,
+) -> PSFLike:
     """Read a PSF, in a form that the estimators and fitters accept.
 
     ============================== ================================================
@@ -71,15 +74,13 @@ def read_psf(
     with open_fits(path) as hdus:
         with reading(path):
             images, models = layout.list_images(hdus), surveys.list_models(hdus)
-        if models:
-            _refuse_image_options(path, oversampling, add_pixel)
-            model = _choose_model(models, path, hdu, chip)
-            return surveys.read_model(model, path, wcs)
-        image = _choose_image(images, path, hdu, chip)
-        if "NXPSFS" in image.cards or "DET_YX0" in image.cards:
-            _refuse_image_options(path, oversampling, add_pixel)
+        image = None if models else _choose_image(images, path, hdu, chip)
+        if image and not image.cards.keys() & {"NXPSFS", "DET_YX0"}:
+            return read_psf_image(image, path, oversampling, add_pixel, wcs)
+        _refuse_image_options(path, oversampling, add_pixel)
+        if image:
             return read_psf_grid(image, path, chip)
-        return read_psf_image(image, path, oversampling, add_pixel, wcs)
+        return surveys.read_model(_choose_model(models, path, hdu, chip), path, wcs)
 
 
 def _refuse_image_options(
@@ -92,21 +93,21 @@ def _refuse_image_options(
         )
 
 
-def _for_chip(choices: list[Any], path: PathLike, chip: int | None, cure: str) -> Any:
+def _for_chip(
+    choices: list[_Choice], path: PathLike, chip: int | None, hdu: int | None = None
+) -> _Choice:
     if len(choices) == 1:
         return choices[0]
     if chip is None:
-        raise InputError(f"{path} holds {len(choices)} PSFs; {cure}")
+        name = f"name the HDU, as in '{path}[{hdu}]'"
+        other = "save the one you need" if hdu is None else name
+        raise InputError(f"{path} holds {len(choices)} PSFs; give chip, or {other}")
     if not 0 <= chip < len(choices):
         raise InputError(
             f"{path} holds {len(choices)} PSFs, so none for chip {chip}, counted from "
             "0; check that it belongs to this image"
         )
     return choices[chip]
-
-
-def _name_one(path: PathLike, index: int) -> str:
-    return f"name the HDU, as in '{path}[{index}]', or give chip"
 
 
 def _choose_image(
@@ -124,7 +125,7 @@ def _choose_image(
             images = named
             break
     images = layout.list_science(images) or images
-    return _for_chip(images, path, chip, _name_one(path, images[0].index))
+    return _for_chip(images, path, chip, images[0].index)
 
 
 def _choose_model(
@@ -144,10 +145,10 @@ def _choose_model(
             f"{path} holds a PSF for each band, u g r i z in HDUs 1 to 5; name one, as "
             f"in '{path}[3]'"
         )
-    return _for_chip(models, path, chip, _name_one(path, models[0].number))
+    return _for_chip(models, path, chip, models[0].number)
 
 
-def _read_saved(path: PathLike, chip: int | None) -> Any:
+def _read_saved(path: PathLike, chip: int | None) -> PSFLike:
     """Return a tree's ``psf``, or else its only PSF or its estimator's."""
     from ...models.kernel.adapter import as_kernel
     from ..asdf.files import read_asdf
@@ -160,7 +161,7 @@ def _read_saved(path: PathLike, chip: int | None) -> Any:
     if isinstance(found, list):
         if not found:
             raise InputError(f"{path} holds no PSF; save one under the key 'psf'")
-        found = _for_chip(found, path, chip, "give chip, or save the one you need")
+        found = _for_chip(found, path, chip)
     if found is None:
         raise InputError(f"{path} has no PSF for chip {chip}, which was not measured")
     psf = found if hasattr(found, "n_inputs") else np.array(found)

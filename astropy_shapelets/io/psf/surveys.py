@@ -2,24 +2,27 @@
 
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
 
-from ...core.indexing import checked_order
+from ..._typing import PathLike, PSFLike, WCSLike
 from ...errors import InputError, import_extra
 from ...imaging.wcs import celestial_wcs, sky_jacobian
 from ...psf.convert import field_from_planes
 from ...psf.model import ShapeletPSF
 from ...psf.polynomial import MAX_DEGREE, Bounds
 from ...psf.varying import VaryingShapeletPSF
-from ..files import PathLike, reading
+from ...validation import whole_number
+from ..files import reading
 from ..images.header import read_cards
 from .images import resample
 
+# A column that only each program's table has.
 _KINDS = {"PSF_MASK": "psfex", "RROWS": "sdss", "INTERP_MATRIX": "des"}
 _PIXEL_AXIS = re.compile(r"([XY])\w*_IMAGE(_DBL)?")
+# The outer edges of a frame of 2048 by 1489 pixels.
 _SDSS_FRAME = (-0.5, 2047.5, -0.5, 1488.5)
 
 
@@ -28,7 +31,7 @@ class ModelHdu(NamedTuple):
 
     kind: str
     number: int
-    hdu: Any
+    hdu: fits.BinTableHDU
     row: int
 
 
@@ -53,7 +56,7 @@ def list_models(hdus: fits.HDUList) -> list[ModelHdu]:
     return models
 
 
-def read_model(model: ModelHdu, path: PathLike, wcs: Any) -> Any:
+def read_model(model: ModelHdu, path: PathLike, wcs: WCSLike | None) -> PSFLike:
     """Express a model in shapelets, with its polynomial kept."""
     if model.kind == "des":
         drawing = _read_des(path, wcs)
@@ -61,12 +64,11 @@ def read_model(model: ModelHdu, path: PathLike, wcs: Any) -> Any:
         with reading(path):
             is_psfex = model.kind == "psfex"
             drawing = _read_psfex(model, path) if is_psfex else _read_sdss(model)
-    degree = checked_order(drawing.degree, MAX_DEGREE, f"the degree of {path}")
-    nodes = (np.arange(degree + 1) + 0.5) / (degree + 1)
+    degree = whole_number(f"the degree of {path}", drawing.degree, 0, MAX_DEGREE)
+    steps = (np.arange(degree + 1) + 0.5) / (degree + 1)
     x0, x1, y0, y1 = drawing.bounds
-    x, y = np.reshape(
-        np.meshgrid(x0 + (x1 - x0) * nodes, y0 + (y1 - y0) * nodes), (2, -1)
-    )
+    nodes = np.meshgrid(x0 + (x1 - x0) * steps, y0 + (y1 - y0) * steps)
+    x, y = np.reshape(nodes, (2, -1))
     with reading(path):
         planes = np.array(list(map(drawing.draw, x, y)))
     if not (np.isfinite(planes).all() and (planes.sum(axis=(1, 2)) > 0).all()):
@@ -103,7 +105,7 @@ def _read_psfex(model: ModelHdu, path: PathLike) -> _Drawing:
         )
     groups = np.array([int(keys[f"POLGRP{i}"]) for i in contexts])
     degrees = {g: int(keys[f"POLDEG{g}"]) for g in groups}
-    checked_order(sum(degrees.values()), MAX_DEGREE, f"the degree of {path}")
+    whole_number(f"the degree of {path}", sum(degrees.values()), 0, MAX_DEGREE)
     # The first context's power runs fastest.
     powers = [
         p[::-1]
@@ -133,6 +135,7 @@ def _lanczos_response(k: np.ndarray) -> np.ndarray:
 
     A PSFEx model is defined by that interpolation, which makes it slightly sharper.
     """
+    # The kernel spans six pixels, each sampled 32 times.
     x = (np.arange(-96, 96) + 0.5) / 32
     kernel = (np.sinc(x) * np.sinc(x / 3)).reshape(6, 32)
     return np.cos(np.outer(k, x)) @ (kernel / kernel.sum(axis=0)).ravel() / 32
@@ -153,7 +156,7 @@ def _read_sdss(model: ModelHdu) -> _Drawing:
     return _Drawing(draw, int(degree), _SDSS_FRAME)
 
 
-def _read_des(path: PathLike, wcs: Any) -> _Drawing:
+def _read_des(path: PathLike, wcs: WCSLike | None) -> _Drawing:
     """Read the DES polar-shapelet model, which is in sky axes, with GalSim."""
     if (wcs := celestial_wcs(wcs)) is None:
         raise InputError(
@@ -164,6 +167,7 @@ def _read_des(path: PathLike, wcs: Any) -> _Drawing:
         model = import_extra("galsim.des", "simulate").DES_Shapelet(str(path))
 
     half_pixel = np.linalg.svd(sky_jacobian(wcs, 0, 0)[0] / 2, compute_uv=False)[-1]
+    # Eight sigma hold every order that DES fits.
     size = 2 * int(8 * model.sigma / half_pixel) + 1
 
     def draw(x: float, y: float) -> np.ndarray:

@@ -3,23 +3,20 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ...errors import InputError, import_extra
 from ...validation import whole_number
 from ..settings import MAX_WORKERS
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_Item = TypeVar("_Item")
+# A scheduler that is up answers in well under this; a wrong address never does.
 _CONNECT_SECONDS = 10
 # Ctrl-C reaches the workers too, and each would print a traceback before being closed.
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
-
-
-@dataclass(frozen=True)
-class Failure:
-    """Why a task gave no result."""
-
-    message: str
 
 
 class Runner(ExitStack):
@@ -28,53 +25,50 @@ class Runner(ExitStack):
     A cluster is started or joined when first needed, and left on exit.
     """
 
-    def __init__(self, workers: int | None, scheduler: Any) -> None:
+    def __init__(self, workers: int | None, scheduler: "str | Client | None") -> None:
         super().__init__()
         if workers is not None and scheduler is not None:
             raise InputError("give workers for a new cluster or a scheduler, not both")
         if workers is not None:
             whole_number("workers", workers, 1, MAX_WORKERS)
         self._workers, self._scheduler = workers, scheduler
-        self._client: Any = None
+        self._client: Client | None = None
         self._distributed: Any = None
         if workers is not None or scheduler is not None:
             self._distributed = import_extra("distributed", "dask")
 
     def run(
-        self, function: Callable[[Any], Any], items: Sequence[Any]
+        self, function: Callable[[_Item], object], items: Sequence[_Item]
     ) -> Iterator[tuple[int, Any]]:
-        """Yield each item's index and its result or `Failure`, as they finish."""
+        """Yield each item's index and its result or `InputError`, as they finish."""
         if self._distributed is None or not items:
             yield from enumerate(_attempt(function, item) for item in items)
             return
-        self._client = self._client or self._connect()
-        futures = [
-            self._client.submit(_attempt, function, item, pure=False) for item in items
-        ]
+        client = self._client = self._client or self._connect()
+        futures = [client.submit(_attempt, function, i, pure=False) for i in items]
         indices = {future.key: index for index, future in enumerate(futures)}
         try:
-            for future in self._distributed.as_completed(
-                futures, loop=self._client.loop
-            ):
+            for future in self._distributed.as_completed(futures, loop=client.loop):
                 yield indices[future.key], self._collect(future)
                 future.release()
         finally:
             for future in futures:
                 future.release()
 
-    def _collect(self, future: Any) -> Any:
+    def _collect(self, future: "Future") -> object:
         try:
             return future.result()
         except self._distributed.KilledWorker:
-            return Failure(
+            return InputError(
                 "each worker that tried it died, perhaps for lack of memory; use fewer "
                 "workers"
             )
         except Exception as error:
-            return Failure(f"the cluster could not run it: {_describe(error)}")
+            return InputError(f"the cluster could not run it: {_describe(error)}")
 
-    def _connect(self) -> Any:
-        distributed, target = self._distributed, self._scheduler
+    def _connect(self) -> "Client":
+        distributed = self._distributed
+        target: Any = self._scheduler
         if isinstance(target, distributed.Client):
             return target
         if target is None:
@@ -105,11 +99,11 @@ class Runner(ExitStack):
         return client
 
 
-def _attempt(function: Callable[[Any], Any], item: Any) -> Any:
+def _attempt(function: Callable[[_Item], object], item: _Item) -> object:
     try:
         return function(item)
     except Exception as error:
-        return Failure(_describe(error))
+        return InputError(_describe(error))
 
 
 def _describe(error: Exception) -> str:

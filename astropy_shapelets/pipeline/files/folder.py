@@ -11,16 +11,19 @@ from pathlib import Path
 import numpy as np
 from astropy.table import QTable
 
+from ..._typing import PathLike
 from ...errors import InputError
-from ...io.files import PathLike, bare_name
+from ...io.files import bare_name
 from ...io.images.layout import split_hdu_suffix
 from ...io.results import (
     FORMATS,
     check_output,
+    make_folder,
     read_result,
     replace_atomically,
     to_plain,
 )
+from ...validation import one_of
 from .job import Job
 
 _RECORD = "astropy-shapelets.json"
@@ -34,8 +37,7 @@ class OutputFolder:
     """
 
     def __init__(self, path: Path, suffix: str, *, overwrite: bool) -> None:
-        if f".{suffix}" not in FORMATS:
-            raise InputError(f"format must be asdf, fits or ecsv, not {suffix!r}")
+        one_of("format", suffix, [name[1:] for name in FORMATS])
         if os.path.exists(path) and not path.is_dir():
             raise InputError(
                 f"the output {path} is a file; several images need a folder"
@@ -57,17 +59,13 @@ class OutputFolder:
         counts = Counter(stem.lower() for stem in stems)
         for index, image in enumerate(images):
             if counts[stems[index].lower()] > 1:
+                # Eight hex digits keep thousands of like names apart.
                 stems[index] += "-" + hashlib.sha256(os.fsencode(image)).hexdigest()[:8]
         return [self.path / f"{stem}.shear.{self._suffix}" for stem in stems]
 
     def prepare(self, jobs: Sequence[Job]) -> None:
         """Create the folder, and check that every output can be written."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"{self.path} cannot be made ({error.strerror}); choose another"
-            ) from error
+        make_folder(self.path)
         inputs = {path.resolve() for job in jobs for path in job.list_paths()}
         pages = [job.plot for job in jobs if job.plot]
         for path in (self.merged, *(job.output for job in jobs), *pages):

@@ -5,9 +5,8 @@ import json
 import os
 import threading
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.table import QTable, Table
@@ -19,10 +18,11 @@ from ...imaging.exposure import Exposure
 from ...imaging.sources import as_sources, has_pixel_positions, has_sky_positions
 from ...io.catalogs.read import CHIP_COLUMN, read_catalog
 from ...io.images.header import read_saturation
-from ...io.images.layout import ImageHdu, split_hdu_suffix
+from ...io.images.layout import ImageHdu, find_place, split_hdu_suffix
 from ...io.images.read import ImageFile, ImageFiles, open_image
 from ...io.psf.read import read_psf
-from ...io.results import check_output, replace_atomically, to_plain, write_result
+from ...io.results import check_output, to_plain, write_figure, write_result
+from ...plot import plot_summary
 from ..measure import Measurement, collect_warnings, measure_exposure
 from ..settings import Settings
 from .merge import merge_catalogs
@@ -57,31 +57,24 @@ class Job:
     overwrite: bool = False
     threads: int = 1
 
-    def list_inputs(self) -> dict[str, Any]:
+    def list_inputs(self) -> dict[str, str | float]:
         """Return the names of the input files, and how they are to be read."""
         names = "psf psf_oversampling psf_lacks_pixel catalog decimal pixel_axes"
-        inputs = asdict(self.files) | {
-            n: getattr(self, n) or None for n in names.split()
-        }
+        own = {name: getattr(self, name) or None for name in names.split()}
+        inputs = asdict(self.files) | own
         return to_plain({k: v for k, v in inputs.items() if v is not None})
 
     def list_paths(self) -> list[Path]:
         """Return the files that are read."""
-        files = self.files
-        names = [files.image, files.error, files.variance, files.weight, files.mask]
-        names += [self.catalog, self.psf]
+        names = [*astuple(replace(self.files, hdu=None)), self.catalog, self.psf]
         return [
             split_hdu_suffix(n)[0] for n in names if isinstance(n, str | os.PathLike)
         ]
 
     def make_fingerprint(self) -> str:
         """Return a digest that changes with anything that can change the result."""
-        stamps = [
-            (path.stat().st_size, path.stat().st_mtime_ns)
-            if os.path.exists(path)
-            else None
-            for path in self.list_paths()
-        ]
+        stats = [p.stat() if os.path.exists(p) else None for p in self.list_paths()]
+        stamps = [stat and (stat.st_size, stat.st_mtime_ns) for stat in stats]
         shared = self.shared_catalog and self.catalog is not None
         state = [__version__, self.name, self.list_inputs(), stamps, shared]
         state += [asdict(self.settings), self.weights]
@@ -107,7 +100,7 @@ def run_job(job: Job) -> QTable:
             result.catalog.meta["inputs"] = job.list_inputs() | {"hdu": chip.index}
             catalogs[name] = result.catalog
             if page := pages[chip.index]:
-                _draw_page(result, page)
+                write_figure(page, plot_summary(result))
         if not catalogs:
             raise InputError(next(iter(failures.values())))
         if len(image.chips) == 1:
@@ -134,27 +127,23 @@ def _measure_chips(
     job: Job, image: ImageFile, *, train: bool
 ) -> Iterator[tuple[ImageHdu, Measurement | InputError]]:
     with collect_warnings() as notes:
-        table = (
-            None
-            if job.catalog is None
-            else read_catalog(job.catalog, decimal=job.decimal)
-        )
+        table = None
+        if job.catalog is not None:
+            table = read_catalog(job.catalog, decimal=job.decimal)
     for chip in image.chips:
         try:
             with collect_warnings() as own_notes:
                 exposure, catalog = _read_chip(job, image, chip, table)
-            yield (
-                chip,
-                measure_exposure(
-                    exposure,
-                    catalog,
-                    job.settings,
-                    weights=job.weights,
-                    train=train,
-                    threads=job.threads,
-                    notes=(*notes, *own_notes),
-                ),
+            result = measure_exposure(
+                exposure,
+                catalog,
+                job.settings,
+                weights=job.weights,
+                train=train,
+                threads=job.threads,
+                notes=(*notes, *own_notes),
             )
+            yield chip, result
         except InputError as error:
             yield chip, error
         image.release()
@@ -171,7 +160,7 @@ def _read_chip(
             job.psf,
             oversampling=job.psf_oversampling,
             add_pixel=job.psf_lacks_pixel or None,
-            chip=image.number_chip(chip) if len(image.science) > 1 else None,
+            chip=find_place(chip, image.science) if len(image.science) > 1 else None,
             wcs=exposure.wcs,
         )
     catalog = None if table is None else _select_rows(job, table, image, chip, exposure)
@@ -182,7 +171,7 @@ def _select_rows(
     job: Job, table: Table, image: ImageFile, chip: ImageHdu, exposure: Exposure
 ) -> CatalogLike:
     """Return the part of a catalogue that belongs to a chip."""
-    number = image.number_chip(chip)
+    number = find_place(chip, image.science)
     has_chips = CHIP_COLUMN in table.colnames and len(image.science) > 1
     if has_chips and number is not None:
         table = table[table[CHIP_COLUMN] == number + 1]
@@ -195,22 +184,17 @@ def _select_rows(
     if is_shared and exposure.wcs is not None and has_sky_positions(table):
         sources = as_sources(table, exposure.shape, exposure.wcs, on_sky=True)
         ny, nx = exposure.shape
-        rows = (abs(sources.x - (nx - 1) / 2) < nx / 2) & (
-            abs(sources.y - (ny - 1) / 2) < ny / 2
-        )
-        return replace(
-            sources, label=sources.label[rows], x=sources.x[rows], y=sources.y[rows]
-        )
+        x, y = sources.x, sources.y
+        rows = (x > -0.5) & (x < nx - 0.5) & (y > -0.5) & (y < ny - 0.5)
+        return replace(sources, label=sources.label[rows], x=x[rows], y=y[rows])
     if len(image.chips) > 1 and not has_chips and has_pixel_positions(table):
         raise InputError(
             f"{job.catalog} does not say on which of the {len(image.chips)} chips its "
             f"positions lie; choose one with --hdu, or add ra and dec or {CHIP_COLUMN}"
         )
-    return (
-        table
-        if has_pixel_positions(table)
-        else as_sources(table, exposure.shape, exposure.wcs)
-    )
+    if has_pixel_positions(table):
+        return table
+    return as_sources(table, exposure.shape, exposure.wcs)
 
 
 def _name_page(job: Job, image: ImageFile, chip: ImageHdu) -> Path | None:
@@ -220,11 +204,3 @@ def _name_page(job: Job, image: ImageFile, chip: ImageHdu) -> Path | None:
     if len(image.chips) > 1:
         path = path.with_suffix(f".{chip.index}{path.suffix}")
     return check_output(path, overwrite=job.overwrite, inputs=job.list_paths())
-
-
-def _draw_page(result: Measurement, path: Path) -> None:
-    from ...plot import plot_summary
-
-    figure = plot_summary(result)
-    with replace_atomically(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower())

@@ -7,8 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..._typing import PathLike
 from ...errors import InputError, import_extra
-from ...io.files import PathLike, bare_name
+from ...io.files import bare_name
 from ...io.images.layout import split_hdu_suffix
 from ...io.results import check_output, find_format, to_plain
 from .folder import OutputFolder
@@ -117,7 +118,7 @@ def _spread(option: str, given: PerImage, images: list[Path]) -> list[Any]:
     return [_fill_in(option, v, image) for v, image in zip(values, images, strict=True)]
 
 
-def _fill_in(option: str, value: Any, image: Path) -> Path | float | None:
+def _fill_in(option: str, value: object, image: Path) -> Path | float | None:
     if value is None:
         return None
     if not isinstance(value, str | os.PathLike):

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from io import StringIO
@@ -13,8 +12,8 @@ import numpy as np
 from astropy.table import QTable
 from astropy.utils.console import ProgressBar
 
-from ...errors import InputError, ShapeletsWarning
-from ...io.files import PathLike
+from ..._typing import PathLike
+from ...errors import InputError, warn
 from ...io.images.layout import HduKey
 from ...io.images.read import ImageFiles
 from ...io.results import read_entry, to_plain, write_result
@@ -22,7 +21,7 @@ from ...lensing.mean import MeanShear, mean_shear
 from ...validation import whole_number
 from ..measure import collect_warnings
 from ..settings import MAX_THREADS, Settings
-from .cluster import Failure, Runner
+from .cluster import Runner
 from .folder import OutputFolder
 from .job import Job, learn_weights, run_job
 from .merge import merge_catalogs
@@ -175,10 +174,9 @@ def measure_files(
             weights = _train(jobs, folder, runner)
             jobs = [replace(job, weights=weights) for job in jobs]
         summary = _run(jobs, folder, runner, progress)
-    for name, reason in summary.failures.items():
-        warnings.warn(f"{name} was left out: {reason}", ShapeletsWarning, stacklevel=2)
-    for message in summary.warnings:
-        warnings.warn(message, ShapeletsWarning, stacklevel=2)
+    left_out = [f"{name} was left out: {why}" for name, why in summary.failures.items()]
+    for message in (*left_out, *summary.warnings):
+        warn(message)
     return summary
 
 
@@ -204,11 +202,11 @@ def _train(jobs: list[Job], folder: OutputFolder | None, runner: Runner) -> np.n
     failures = {}
     for job in jobs:
         [(_, result)] = runner.run(learn_weights, [job])
-        if not isinstance(result, Failure):
+        if not isinstance(result, InputError):
             if folder:
                 folder.write_weights(job, result)
             return result
-        failures[job.name] = result.message
+        failures[job.name] = str(result)
     raise _explain_total_failure(failures)
 
 
@@ -223,23 +221,20 @@ def _run(
         for index, result in runner.run(run_job, pending):
             results[pending[index].name] = result
             bar.update()
-    failures = {n: r.message for n, r in results.items() if isinstance(r, Failure)}
+    failures = {n: str(r) for n, r in results.items() if isinstance(r, InputError)}
     tables = {name: table for name, table in results.items() if name not in failures}
     if not tables:
         raise _explain_total_failure(failures)
-    table: QTable
+    table: QTable = next(iter(tables.values()))
     if folder:
-        table, path = merge_catalogs(tables, to_plain(failures)), folder.merged
-    else:
-        table, path = tables[jobs[0].name], jobs[0].output
+        table = merge_catalogs(tables, to_plain(failures))
+        write_result(folder.merged, table)
     with collect_warnings() as notes:
         shear = mean_shear(table)
-    if folder:
-        write_result(path, table)
     return RunSummary(
         catalog=table,
         shear=shear,
-        path=path,
+        path=folder.merged if folder else jobs[0].output,
         measured=tuple(name for name in tables if name not in reused),
         reused=reused,
         failures=dict(table.meta.get("failures", {})),

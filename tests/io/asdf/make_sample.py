@@ -15,7 +15,7 @@ from astropy.nddata import NDData
 from photutils.psf import GriddedPSFModel, ImagePSF
 
 import astropy_shapelets as sh
-from astropy_shapelets.io.asdf.extension import FORMAT_VERSIONS
+from astropy_shapelets.io.asdf import FORMAT_VERSIONS
 from astropy_shapelets.io.asdf.psfs import savable_psf
 
 

@@ -13,7 +13,7 @@ from astropy import units as u
 from numpy.testing import assert_allclose
 
 from astropy_shapelets import InputError, Shapelet2D, read_asdf
-from astropy_shapelets.io.asdf.extension import FORMAT_VERSIONS, ROOT_URI
+from astropy_shapelets.io.asdf import FORMAT_VERSIONS, ROOT_URI
 
 HERE = Path(__file__).parent
 

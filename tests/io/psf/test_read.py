@@ -129,7 +129,11 @@ def test_psfex_matches_galsim(tmp_path):
         assert_allclose(swapped.at(y, x).fourier(K, K), true, atol=2e-4)
 
 
-def test_asdf(tmp_path, constant, varying):
+def test_asdf(tmp_path):
+    constant = ShapeletPSF.from_image(sample(SEEN, 41))
+    x, y = np.reshape(np.mgrid[:3, :3] * 100.0, (2, -1))
+    stamps = [sample(SEEN.dilate(1 + place / 2000), 41) for place in x]
+    varying = VaryingShapeletPSF.from_stamps(np.array(stamps), x, y, degree=1)
     path = tmp_path / "result.asdf"
     asdf.AsdfFile({"psf": [constant, None, varying]}).write_to(path)
     assert_array_equal(read_psf(path, chip=2)(X, Y), varying(X, Y))

@@ -123,7 +123,7 @@ def test_a_killed_workers_images_are_done_by_another(
 def test_a_task_that_kills_every_worker_is_reported(client):
     with Runner(None, client) as runner:
         [(_, failure)] = runner.run(os._exit, [1])
-        assert "died" in failure.message
+        assert "died" in failure.args[0]
         assert dict(runner.run(abs, [-1, -2])) == {0: 1, 1: 2}
 
 
