@@ -8,11 +8,13 @@ scenes. The "cosmos" case needs ASTROPY_SHAPELETS_DATA, and "peers" the bench ex
 """
 
 import argparse
+import re
 import time
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from photutils.segmentation import SourceCatalog, detect_sources
@@ -22,7 +24,6 @@ from threadpoolctl import threadpool_limits
 
 from astropy_shapelets import (
     LinearShearEstimator,
-    ShapeletsWarning,
     ShearEstimator,
     mean_shear,
     measure_image,
@@ -156,10 +157,12 @@ def everyone(trained, scene, data, number):
 
 
 def _work(kind, options, g, measure, pairs, twins, twin_every, seed):
-    warnings.simplefilter("ignore", ShapeletsWarning)
-    with threadpool_limits(1):
+    """Return a scene's sums, and the warnings that it drew."""
+    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
+        warnings.simplefilter("always")
         twins = 0 if seed[-1] // 2 % twin_every else twins
-        return run_scene(kind(seed, **options), g, measure, pairs, twins)
+        result = run_scene(kind(seed, **options), g, measure, pairs, twins)
+    return result, [str(item.message) for item in caught]
 
 
 def _pulls(seed):
@@ -191,7 +194,10 @@ class Runner:
     ):
         work = partial(_work, kind, options, g, measure, pairs, twins, twin_every)
         seeds = [(stream, i) for i in range(max(4, round(count * self.effort)))]
-        results = list(self.pool.map(work, seeds))
+        results, drawn = zip(*self.pool.map(work, seeds), strict=True)
+        kinds = Counter(re.sub(r"\d[\d.]*", "#", text) for text in chain(*drawn))
+        for text, times in kinds.most_common():
+            print(f"warned {times} times: {text}")
         return {name: [result[name] for result in results] for name in results[0]}
 
     def isolated(self):

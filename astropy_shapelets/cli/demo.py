@@ -56,7 +56,8 @@ def run_demo(output: Path | None = None) -> None:
     print(f"   true shear:      g1 = {_SHEAR[0]:+.4f}, g2 = {_SHEAR[1]:+.4f}")
     print(f"   measured shear:  {measurement.shear}")
     with replace_atomically(image) as scratch:
-        fits.writeto(scratch, field.data.astype(np.float32), field.wcs.to_header())
+        header = field.wcs and field.wcs.to_header()
+        fits.writeto(scratch, field.data.astype(np.float32), header)
     measurement.write(result)
     write_figure(summary, plot_summary(measurement))
 

@@ -1,45 +1,62 @@
 """Axes, colour bars and whiskers, shared by all the pictures."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, import_extra
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colorbar import Colorbar
+    from matplotlib.image import AxesImage
+
+    AxesLike = Axes | Sequence[Axes] | np.ndarray | None
+
+# Red against blue can be told apart with the common kinds of colour blindness.
 DIVERGING = "RdBu_r"
 BLUE, RED, GREY = "#1f5fa8", "#d1495b", "0.55"
 
 
-def get_axes(axes: Any, count: int, size: tuple[float, float] = (4.8, 4.0)) -> Any:
+def get_axes(
+    axes: AxesLike, count: int, size: tuple[float, float] = (4.8, 4.0)
+) -> np.ndarray:
     """Return ``count`` axes in an array: the caller's, or new ones of this size."""
     if axes is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         figsize = count * size[0], size[1]
         axes = pyplot.subplots(1, count, figsize=figsize, layout="constrained")[1]
-    axes = np.ravel(axes)
+    axes = np.array(axes, object).ravel()
     if len(axes) != count:
         raise InputError(f"this picture needs {count} axes, not {len(axes)}")
     return axes
 
 
-def add_colorbar(artist: Any, ax: Any, label: str = "") -> None:
+def add_colorbar(artist: ScalarMappable, ax: Axes, label: str = "") -> Colorbar:
     """Put a colour bar beside the axes."""
-    ax.figure.colorbar(artist, ax=ax, fraction=0.046, pad=0.03, label=label)
+    return ax.figure.colorbar(artist, ax=ax, fraction=0.046, pad=0.03, label=label)
 
 
-def largest(values: Any) -> float:
+def largest(values: ArrayLike) -> float:
     """Return the greatest finite modulus, or 1 if there is none above zero."""
     values = np.abs(values)
     return float(np.max(values[np.isfinite(values)], initial=0)) or 1.0
 
 
-def typical_largest(values: Any) -> float:
+def typical_largest(values: ArrayLike) -> float:
     """Return a modulus that only a few outliers exceed, or 1 if there is none."""
     values = np.abs(values)[np.isfinite(values)]
     return largest(np.percentile(values, 95) if values.size else 0)
 
 
-def show_signed(ax: Any, image: Any, limit: float | None = None, **style: Any) -> Any:
+def show_signed(
+    ax: Axes, image: np.ndarray, limit: float | None = None, **style: Any
+) -> AxesImage:
     """Show an image in red where positive, blue where negative and grey where NaN."""
     colours = import_extra("matplotlib", "plot").colormaps[DIVERGING]
     limit = limit or largest(image)
@@ -55,7 +72,7 @@ def show_signed(ax: Any, image: Any, limit: float | None = None, **style: Any) -
 
 
 def draw_whiskers(
-    ax: Any,
+    ax: Axes,
     x: np.ndarray,
     y: np.ndarray,
     g: np.ndarray,
@@ -63,7 +80,7 @@ def draw_whiskers(
     length: float,
     unit: float,
     name: str,
-    color: Any = "k",
+    color: str | list[str] = "k",
 ) -> None:
     """Draw sticks along the long axes of ``g1 + i g2``, with a key above the axes.
 

@@ -1,6 +1,8 @@
 """Pictures of shear maps, profiles and mass maps."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,8 +20,14 @@ from .canvas import (
     typical_largest,
 )
 
+if TYPE_CHECKING:
+    from astropy.table import QTable
+    from matplotlib.axes import Axes
 
-def plot_shear_map(shear_map: ShearMap, *, ax: Any = None) -> Any:
+    from .canvas import AxesLike
+
+
+def plot_shear_map(shear_map: ShearMap, *, ax: Axes | None = None) -> Axes:
     """Draw a stick in each cell, along the direction of stretch.
 
     Sticks that are within two sigma of zero are grey.
@@ -55,7 +63,7 @@ def plot_shear_map(shear_map: ShearMap, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_mass_maps(shear_map: ShearMap, *, axes: Any = None) -> Any:
+def plot_mass_maps(shear_map: ShearMap, *, axes: AxesLike = None) -> np.ndarray:
     """Draw the Kaiser-Squires E and B maps on one colour scale.
 
     Believe only those features of the E map that exceed all in the B map.
@@ -82,7 +90,7 @@ def plot_mass_maps(shear_map: ShearMap, *, axes: Any = None) -> Any:
 
 
 def show_convergence(
-    ax: Any, shear_map: ShearMap, kappa: np.ndarray, limit: float
+    ax: Axes, shear_map: ShearMap, kappa: np.ndarray, limit: float
 ) -> None:
     """Show values on a map's grid, greying the cells that have no shear."""
     xs, ys = _edges(shear_map)
@@ -92,7 +100,7 @@ def show_convergence(
     _label_map(ax, shear_map)
 
 
-def plot_shear_profile(profile: Any, *, ax: Any = None) -> Any:
+def plot_shear_profile(profile: QTable, *, ax: Axes | None = None) -> Axes:
     """Draw the tangential and cross shear against radius.
 
     Parameters
@@ -134,7 +142,7 @@ def _edges(shear_map: ShearMap) -> tuple[np.ndarray, np.ndarray]:
     return np.array(shear_map.x_edges), np.array(shear_map.y_edges)
 
 
-def _label_map(ax: Any, shear_map: ShearMap) -> None:
+def _label_map(ax: Axes, shear_map: ShearMap) -> None:
     xs, ys = _edges(shear_map)
     on_sky = shear_map.wcs is not None
     ax.set(

@@ -1,6 +1,8 @@
 """Pictures of the basis, of coefficients and of fits."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,11 +13,19 @@ from ..errors import InputError
 from ..imaging.exposure import Exposure
 from .canvas import add_colorbar, get_axes, largest, show_signed
 
-MAX_BASIS_ORDER = 20
-_TILE = 48
+if TYPE_CHECKING:
+    from astropy.modeling import Model
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
+
+    from .._typing import ErrorLike, ImageLike, PSFLike
+    from .canvas import AxesLike
+
+# Beyond this order the tiles are too small to read; 48 samples resolve its lobes.
+MAX_BASIS_ORDER, _TILE = 20, 48
 
 
-def plot_basis(n_max: int = 4, *, polar: bool = False, ax: Any = None) -> Any:
+def plot_basis(n_max: int = 4, *, polar: bool = False, ax: Axes | None = None) -> Axes:
     """Draw the basis functions as a mosaic: red is positive and blue negative.
 
     Parameters
@@ -55,7 +65,7 @@ def plot_basis(n_max: int = 4, *, polar: bool = False, ax: Any = None) -> Any:
     return ax
 
 
-def plot_coefficients(model: Any, *, ax: Any = None) -> Any:
+def plot_coefficients(model: Model | ArrayLike, *, ax: Axes | None = None) -> Axes:
     """Draw a coefficient matrix, on a scale that is logarithmic away from zero.
 
     Parameters
@@ -91,14 +101,14 @@ def plot_coefficients(model: Any, *, ax: Any = None) -> Any:
 
 
 def plot_fit(
-    data: Any,
-    model: Any,
+    data: ImageLike,
+    model: Model,
     *,
-    psf: Any = None,
-    error: Any = None,
-    mask: Any = None,
-    axes: Any = None,
-) -> Any:
+    psf: PSFLike | None = None,
+    error: ErrorLike | None = None,
+    mask: ArrayLike | None = None,
+    axes: AxesLike = None,
+) -> np.ndarray:
     """Draw the data, a model and their difference.
 
     Parameters
@@ -139,8 +149,13 @@ def plot_fit(
 
 
 def plot_deconvolution(
-    original: Any, psf: Any, smeared: Any, recovered: Any, *, axes: Any = None
-) -> Any:
+    original: Model | ArrayLike,
+    psf: PSFLike,
+    smeared: ImageLike,
+    recovered: Model | ArrayLike,
+    *,
+    axes: AxesLike = None,
+) -> np.ndarray:
     """Draw the four stages of a deconvolution, as in the paper's first figure.
 
     All four cover the same area, and all but the PSF share one colour scale.
@@ -176,7 +191,9 @@ def plot_deconvolution(
     return axes
 
 
-def _as_image(thing: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+def _as_image(
+    thing: Model | ImageLike, shape: tuple[int, ...] | None = None
+) -> np.ndarray:
     if callable(thing) and shape is not None:
         y, x = np.indices(shape)
         thing = thing(x, y)
@@ -188,7 +205,7 @@ def _as_image(thing: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
     return np.where(bad, np.nan, values)
 
 
-def show_light(ax: Any, image: np.ndarray, peak: float, title: str) -> None:
+def show_light(ax: Axes, image: np.ndarray, peak: float, title: str) -> None:
     """Show an image up to ``peak``, on a scale that brings out its wings."""
     from matplotlib import colormaps
     from matplotlib.colors import AsinhNorm
@@ -201,8 +218,8 @@ def show_light(ax: Any, image: np.ndarray, peak: float, title: str) -> None:
         cmap=colormaps["magma"].with_extremes(bad="0.8"),
         norm=AsinhNorm(0.25 * peak, vmin=-0.03 * peak, vmax=peak),
     )
-    add_colorbar(artist, ax)
-    artist.colorbar.set_ticks(MaxNLocator(4))
-    artist.colorbar.minorticks_off()
-    artist.colorbar.formatter = ScalarFormatter()
+    bar = add_colorbar(artist, ax)
+    bar.set_ticks(MaxNLocator(4))
+    bar.minorticks_off()
+    bar.formatter = ScalarFormatter()
     ax.set_title(title)

@@ -1,8 +1,11 @@
 """Pictures of a PSF and of the stars that it was built from."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy.stats import gaussian_fwhm_to_sigma
 
 from ..errors import InputError
 from .canvas import (
@@ -16,11 +19,19 @@ from .canvas import (
     typical_largest,
 )
 
+if TYPE_CHECKING:
+    from astropy.table import QTable
+    from matplotlib.axes import Axes
+
+    from .._typing import PSFLike
+    from ..models.kernel.transfer import Transfer
+    from ..psf.varying import VaryingShapeletPSF
+
+# Enough to show a polynomial of the highest degree, and few enough not to overlap.
 _WHISKERS_PER_SIDE = 8
-_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
-def plot_stellar_locus(psf: Any, *, ax: Any = None) -> Any:
+def plot_stellar_locus(psf: PSFLike, *, ax: Axes | None = None) -> Axes:
     """Draw radius against magnitude for every source, marking the stars chosen.
 
     The chosen stars should form one narrow, level band beneath the galaxies.
@@ -69,7 +80,7 @@ def plot_stellar_locus(psf: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_psf_whiskers(psf: Any, *, ax: Any = None) -> Any:
+def plot_psf_whiskers(psf: PSFLike, *, ax: Axes | None = None) -> Axes:
     """Draw the PSF's ellipticity across the field, and that of its stars.
 
     Parameters
@@ -111,7 +122,7 @@ def plot_psf_whiskers(psf: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_psf_residuals(psf: Any, *, ax: Any = None) -> Any:
+def plot_psf_residuals(psf: VaryingShapeletPSF, *, ax: Axes | None = None) -> Axes:
     """Draw each star's ellipticity and size, less those of the model.
 
     Sticks are the ellipticity and colours the size; squares are reserved stars. A
@@ -148,29 +159,31 @@ def plot_psf_residuals(psf: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _star_table(psf: Any) -> Any:
-    if getattr(psf, "stars", None) is None:
+def _star_table(psf: PSFLike) -> QTable:
+    if (stars := getattr(psf, "stars", None)) is None:
         raise InputError(
             "this PSF has no table of stars to draw; pass one made by build_psf"
         )
-    return psf.stars
+    return stars
 
 
-def _fitted(psf: Any) -> Any:
+def _fitted(psf: PSFLike) -> QTable:
     stars = _star_table(psf)
     return stars[stars["used"] | stars["reserved"]]
 
 
-def _frame_field(ax: Any, bounds: tuple[float, ...]) -> None:
+def _frame_field(ax: Axes, bounds: tuple[float, ...]) -> None:
     ax.set(xlim=bounds[:2], ylim=bounds[2:], xlabel="x (pixels)", ylabel="y (pixels)")
 
 
-def _ellipticity(transfer: Any, x: float, y: float) -> complex:
+def _ellipticity(transfer: Transfer, x: float, y: float) -> complex:
     """Return ``g1 + i g2`` of the PSF's adaptive moments."""
     from ..models.kernel.adaptive import Gaussian, matched_gaussian
 
     half = int(3 * transfer.fwhm) + 2
-    start = Gaussian(half, half, np.eye(2) * (transfer.fwhm / _FWHM_PER_SIGMA) ** 2)
+    start = Gaussian(
+        half, half, np.eye(2) * (transfer.fwhm * gaussian_fwhm_to_sigma) ** 2
+    )
     match = matched_gaussian(transfer.image(x, y, 2 * half + 1), start)
     if match is None:
         return complex(np.nan)

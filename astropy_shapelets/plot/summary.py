@@ -1,9 +1,12 @@
 """One page from which to judge a run of the pipeline."""
 
+from __future__ import annotations
+
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from astropy.modeling import Model
 
 from ..errors import import_extra
 from ..lensing.maps import shear_map
@@ -14,13 +17,19 @@ from .lensing import plot_shear_map
 from .models import show_light
 from .psf import plot_psf_residuals, plot_psf_whiskers, plot_stellar_locus
 
-_PREVIEW_SIDE = 1024
-_MOST_POINTS = 20_000
-_MOST_LINES = 10
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .._typing import Measurement
+
+# A panel can show no more pixels or points, and the heading no more warnings.
+_PREVIEW_SIDE, _MOST_POINTS, _MOST_LINES = 1024, 20_000, 10
+# Orange stands out from both the grey sky and the blue stars.
 _MASK_COLOUR = "#f4a300"
 
 
-def plot_summary(measurement: Any, *, figure: Any = None) -> Any:
+def plot_summary(measurement: Measurement, *, figure: Figure | None = None) -> Figure:
     """Draw the result, its warnings, and the checks that show whether to trust it.
 
     Beneath each panel is a line that says what a good run looks like.
@@ -73,7 +82,7 @@ def _warning_lines(messages: tuple[str, ...]) -> list[str]:
     return lines
 
 
-def _write_heading(ax: Any, measurement: Any, warnings: list[str]) -> None:
+def _write_heading(ax: Axes, measurement: Measurement, warnings: list[str]) -> None:
     meta, shear = measurement.catalog.meta, measurement.shear
     result = (
         str(shear).replace("+-", "±") if np.isfinite(shear.g1) else "No shear measured"
@@ -90,15 +99,13 @@ def _write_heading(ax: Any, measurement: Any, warnings: list[str]) -> None:
         f"neighbouring pixels correlated by {meta['noise_correlation']:z.2f}",
     ]
     ax.set_axis_off()
-    for text, drop, style in [
+    colour = RED if warnings else BLUE
+    rows: list[tuple[str, int, dict[str, Any]]] = [
         (result, 4, {"fontsize": "xx-large", "fontweight": "bold"}),
         ("   |   ".join(facts), 30, {}),
-        (
-            "\n".join(warnings) or "No warnings",
-            48,
-            {"color": RED if warnings else BLUE},
-        ),
-    ]:
+        ("\n".join(warnings) or "No warnings", 48, {"color": colour}),
+    ]
+    for text, drop, style in rows:
         ax.annotate(
             text,
             (0, 1),
@@ -112,17 +119,17 @@ def _write_heading(ax: Any, measurement: Any, warnings: list[str]) -> None:
         )
 
 
-def _has_stars(measurement: Any) -> bool:
+def _has_stars(measurement: Measurement) -> bool:
     return getattr(measurement.psf, "stars", None) is not None
 
 
-def _leave_blank(ax: Any, title: str, message: str) -> str:
+def _leave_blank(ax: Axes, title: str, message: str) -> str:
     ax.text(0.5, 0.5, message, ha="center", va="center", color=GREY)
     ax.set(xticks=[], yticks=[], title=title)
     return ""
 
 
-def _sky(ax: Any, measurement: Any) -> str:
+def _sky(ax: Axes, measurement: Measurement) -> str:
     from matplotlib.colors import ListedColormap
 
     exposure = measurement._exposure
@@ -130,19 +137,22 @@ def _sky(ax: Any, measurement: Any) -> str:
     step = slice(None, None, -(-max(ny, nx) // _PREVIEW_SIDE))
     data, _, bad = exposure.read((step, step))
     rms = measurement.catalog.meta["noise_rms"]
-    style = {"origin": "lower", "extent": (-0.5, nx - 0.5, -0.5, ny - 0.5)}
+    style: dict[str, Any] = {
+        "origin": "lower",
+        "extent": (-0.5, nx - 0.5, -0.5, ny - 0.5),
+    }
     ax.imshow(data, cmap="gray_r", vmin=-rms, vmax=3 * rms, **style)
     masked = np.ma.masked_equal(bad, False)
     ax.imshow(masked, cmap=ListedColormap([_MASK_COLOUR]), **style)
-    if _has_stars(measurement):
-        stars = measurement.psf.stars[measurement.psf.stars["used"]]
+    if (stars := getattr(measurement.psf, "stars", None)) is not None:
+        stars = stars[stars["used"]]
         ax.scatter(stars["x"], stars["y"], s=60, facecolors="none", edgecolors=BLUE)
     ax.set(xlabel="x (pixels)", ylabel="y (pixels)")
     ax.set_title(f"Image less sky, {bad.mean():.1%} masked")
     return "The sky should be flat, defects masked (orange), stars (blue) spread out."
 
 
-def _locus(ax: Any, measurement: Any) -> str:
+def _locus(ax: Axes, measurement: Measurement) -> str:
     from ..models.kernel.adapter import as_kernel
 
     if _has_stars(measurement):
@@ -156,21 +166,21 @@ def _locus(ax: Any, measurement: Any) -> str:
     return "This should look like the image's stars, at the same pixel scale."
 
 
-def _whiskers(ax: Any, measurement: Any) -> str:
+def _whiskers(ax: Axes, measurement: Measurement) -> str:
     plot_psf_whiskers(measurement.psf, ax=ax)
     if _has_stars(measurement):
         return "The model (grey) should follow the stars (blue)."
     return "The shear map should not resemble this."
 
 
-def _residuals(ax: Any, measurement: Any) -> str:
-    if not _has_stars(measurement):
+def _residuals(ax: Axes, measurement: Measurement) -> str:
+    if not (isinstance(measurement.psf, Model) and _has_stars(measurement)):
         return _leave_blank(ax, "Stars - model", "The PSF was supplied,\nnot fitted")
     plot_psf_residuals(measurement.psf, ax=ax)
     return "Sticks and colours should be random, with no pattern across the field."
 
 
-def _sizes(ax: Any, measurement: Any) -> str:
+def _sizes(ax: Axes, measurement: Measurement) -> str:
     table = measurement.catalog
     table = table[(table["snr"] > 0) & (table["size"] != 0)]
     if not len(table):
@@ -189,7 +199,7 @@ def _sizes(ax: Any, measurement: Any) -> str:
     return "Bright stars should lie on the line. If they do not, the PSF is wrong."
 
 
-def _flags(ax: Any, measurement: Any) -> str:
+def _flags(ax: Axes, measurement: Measurement) -> str:
     flags = np.array(measurement.catalog["flags"])
     counts = {"clean": np.count_nonzero(flags == 0)}
     counts |= {str(bit.name): np.count_nonzero(flags & bit) for bit in ShearFlag}
@@ -200,7 +210,7 @@ def _flags(ax: Any, measurement: Any) -> str:
     return "Blue sources are measured. NO_PEAK is normal for those below the S/N floor."
 
 
-def _quarters(ax: Any, measurement: Any) -> str:
+def _quarters(ax: Axes, measurement: Measurement) -> str:
     table, mean = measurement.catalog, measurement.shear
     if np.isnan(mean.g1):
         return _leave_blank(ax, "Shear by quarter", "Too few galaxies")
@@ -223,7 +233,7 @@ def _quarters(ax: Any, measurement: Any) -> str:
     )
 
 
-def _map(ax: Any, measurement: Any) -> str:
+def _map(ax: Axes, measurement: Measurement) -> str:
     if np.isnan(measurement.shear.g1):
         return _leave_blank(ax, "Shear", "Too few galaxies")
     table = measurement.catalog

@@ -52,11 +52,11 @@ class ShearEstimator(PeakEstimator[Moments]):
     Examples
     --------
     >>> from astropy_shapelets import ShearEstimator, mean_shear, simulate_field
-    >>> field = simulate_field((512, 512), seed=1, shear=(0.1, 0))
-    >>> estimator = ShearEstimator(field.psf_image(256, 256))
+    >>> field = simulate_field(seed=1, shear=(0.1, 0))
+    >>> estimator = ShearEstimator(field.psf_image())
     >>> shear = mean_shear(estimator.measure(field.data, error=field.error))
-    >>> abs(shear.g1 - 0.1) < 3 * shear.g1_err
-    True
+    >>> print(f"{shear.g1:.2f} +- {shear.g1_err:.2f}")
+    0.08 +- 0.02
     """
 
     method = "calibrated"

@@ -59,12 +59,12 @@ class LinearShearEstimator(PeakEstimator[TrainingSums]):
     Examples
     --------
     >>> from astropy_shapelets import LinearShearEstimator, mean_shear, simulate_field
-    >>> field = simulate_field((512, 512), seed=1, shear=(0.05, 0))
+    >>> field = simulate_field(seed=1, shear=(0.1, 0))
     >>> estimator = LinearShearEstimator(field.psf_image())
     >>> estimator = estimator.train(field.data, error=field.error)
     >>> shear = mean_shear(estimator.measure(field.data, error=field.error))
-    >>> abs(shear.g1 - 0.05) < 3 * shear.g1_err
-    True
+    >>> print(f"{shear.g1:.2f} +- {shear.g1_err:.2f}")
+    0.08 +- 0.02
     """
 
     method = "linear"

@@ -32,7 +32,7 @@ class SimulatedField:
     """One row per source; see `draw_population` and `render_population`."""
     psf: SimulatedPSF
     """The true PSF."""
-    wcs: Any
+    wcs: WCS | None
     """The WCS, or `None`."""
 
     def psf_image(self, x: float | None = None, y: float | None = None) -> np.ndarray:
@@ -57,7 +57,7 @@ def simulate_field(
     source_noise: bool = True,
     shear_positions: bool = False,
     rotate: bool = False,
-    wcs: Any = None,
+    wcs: WCS | bool | None = None,
     **population: Any,
 ) -> SimulatedField:
     """Simulate a deep ground-based image of lensed galaxies and stars, with GalSim.

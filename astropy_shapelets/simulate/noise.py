@@ -1,21 +1,21 @@
 """The detector's noise."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import ndtr
 
 from ..errors import InputError
+from .population import Seed
 
 __all__ = ["add_noise"]
 
+# From this mean up, a series gives the Poisson quantile to 0.01 electron.
 _MANY_ELECTRONS = 100.0
 
 
 def add_noise(
     image: np.ndarray,
     *,
-    seed: Any,
+    seed: Seed,
     sky_level: float = 1000.0,
     read_noise: float = 5.0,
     source_noise: bool = True,

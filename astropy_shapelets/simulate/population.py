@@ -1,31 +1,36 @@
 """Draw the sources of a simulated field, before any lensing."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from astropy.table import Table
 
 from ..errors import InputError
+from ..validation import positive
 
 __all__ = ["draw_population"]
 
+Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator
+
 ZERO_POINT = 33.0
 """The magnitude of a source that gives one electron."""
-MAX_SIDE = 16384
-MAX_SOURCES = 2_000_000
+# A larger image takes over 2 GB for each copy, and more sources an hour to draw.
+MAX_SIDE, MAX_SOURCES = 16384, 2_000_000
 
-_GALAXY_SLOPE = 0.31
-_GALAXIES_TO_25 = 46.0
+# Deep i-band counts: dex per magnitude, and galaxies per square arcminute.
+_GALAXY_SLOPE, _GALAXIES_TO_25 = 0.31, 46.0
+# Away from the Galaxy's plane, the counts of stars rise much more slowly.
 _STAR_SLOPE = 0.1
+# Most faint galaxies are discs.
 _BULGE_SHARE = 0.2
-_SHAPE_SIGMA = 0.25
-_MAX_SHAPE = 0.8
+# The shape noise that surveys see, cut off at an axis ratio of 1 to 9.
+_SHAPE_SIGMA, _MAX_SHAPE = 0.25, 0.8
 
 
 def draw_population(
     shape: tuple[int, int],
     *,
-    seed: Any,
+    seed: Seed,
     pixel_scale: float = 0.2,
     galaxy_density: float | None = None,
     galaxy_magnitudes: tuple[float, float] = (19.5, 26.0),
@@ -91,6 +96,7 @@ def draw_population(
         n_galaxies = len(offsets) - n_stars
 
     mag = _magnitudes(rng, n_galaxies, galaxy_magnitudes, _GALAXY_SLOPE)
+    # Clipped, so that no one galaxy needs a huge stamp.
     scatter = rng.normal(size=n_galaxies).clip(-2.5, 2.5)
     radius = 0.5 * 10 ** (0.2 * scatter - 0.13 * (mag - 23)) / pixel_scale
     e = np.pad(_shapes(rng, n_galaxies), (0, n_stars))
@@ -112,7 +118,7 @@ def draw_population(
     )
 
 
-def checked_shape(shape: Any) -> tuple[int, int]:
+def checked_shape(shape: Sequence[int]) -> tuple[int, int]:
     """Return ``(ny, nx)``, refusing a size that cannot be simulated."""
     if np.shape(shape) != (2,) or not all(
         1 <= side <= MAX_SIDE and side == int(side) for side in shape
@@ -134,12 +140,7 @@ def _count(expected: float, name: str) -> int:
 
 def _grid(rng: np.random.Generator, extent: np.ndarray, spacing: float) -> np.ndarray:
     """Return offsets from the image's centre, shuffled and dithered."""
-    if not 1 <= spacing <= extent.min():
-        raise InputError(
-            f"spacing must be from 1 to the field's {extent.min():g} pixels, "
-            f"not {spacing}"
-        )
-    cells = extent // spacing
+    cells = extent // positive("spacing", spacing, 1, extent.min())
     _count(cells.prod(), "spacing")
     axes = [(np.arange(n) - (n - 1) / 2) * spacing for n in cells]
     centres = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)

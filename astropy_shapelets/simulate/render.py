@@ -3,24 +3,27 @@
 from collections.abc import Callable
 from functools import cache
 from math import ceil, hypot
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.table import Table
 
 from ..errors import InputError, import_extra
 from .population import checked_shape
-from .seeing import SimulatedPSF, accuracy, stretch, transformed
+from .seeing import Pair, SimulatedPSF, accuracy, stretch, transformed
+
+if TYPE_CHECKING:
+    from galsim import GSObject
 
 __all__ = ["render_population"]
 
-Shear = tuple[float, float] | Callable[[np.ndarray, np.ndarray], Any]
+Shear = Pair | Callable[[np.ndarray, np.ndarray], tuple]
 
 # The Sersic index, and the reach in half-light radii, where a bulge is truncated.
 _PROFILES = {"exponential": (1, 5.0), "devaucouleurs": (4, 5.0)}
 # A stamp may miss this much of the PSF's light: a fraction, and in electrons.
-_LOST_FRACTION = 2e-3
-_LOST_FLUX = 10.0
+_LOST_FRACTION, _LOST_FLUX = 2e-3, 10.0
+# In pixels. It bounds the time and memory of one source's FFT.
 _MAX_STAMP = 1024
 
 
@@ -117,7 +120,7 @@ def _lens(
 
 
 @cache
-def _unit_galaxy(kind: str) -> Any:
+def _unit_galaxy(kind: str) -> "GSObject":
     """Return a profile of unit flux and radius, so GalSim tabulates it only once."""
     galsim = import_extra("galsim", "simulate")
     index, reach = _PROFILES[kind]
@@ -127,7 +130,12 @@ def _unit_galaxy(kind: str) -> Any:
 
 
 def _add_stamp(
-    image: np.ndarray, profile: Any, x: float, y: float, flux: float, reach: float
+    image: np.ndarray,
+    profile: "GSObject",
+    x: float,
+    y: float,
+    flux: float,
+    reach: float,
 ) -> None:
     size = min(2 * ceil(reach) + 4, _MAX_STAMP)
     x0, y0 = round(x) - size // 2, round(y) - size // 2

@@ -4,14 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from math import ceil, hypot, sqrt
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError, import_extra
 
+if TYPE_CHECKING:
+    from galsim import GSObject, GSParams
+
 __all__ = ["SimulatedPSF"]
 
+Pair = tuple[float, float]
+# In pixels. A wider PSF overflows the largest stamp that is drawn.
 MAX_FWHM = 50.0
 
 
@@ -30,7 +35,7 @@ class SimulatedPSF:
     """
 
     fwhm: float | Callable[[float, float], float] = 3.5
-    shear: tuple[float, float] | Callable[[float, float], Any] = (0.03, -0.02)
+    shear: Pair | Callable[[float, float], Pair] = (0.03, -0.02)
     index: float = 3.5
 
     @property
@@ -50,7 +55,7 @@ class SimulatedPSF:
             )
         return float(fwhm), float(g1), float(g2)
 
-    def profile(self, x: float = 0.0, y: float = 0.0) -> Any:
+    def profile(self, x: float = 0.0, y: float = 0.0) -> "GSObject":
         """Return the GalSim profile at a position, in pixels, without the pixel."""
         fwhm, g1, g2 = self.parameters(x, y)
         return transformed(_unit_moffat(self.index), stretch(fwhm, g1, g2))
@@ -82,7 +87,7 @@ def stretch(size: float, g1: float, g2: float) -> np.ndarray:
     return factor * np.array([[1 + g1, g2], [g2, 1 - g1]])
 
 
-def transformed(profile: Any, matrix: np.ndarray) -> Any:
+def transformed(profile: "GSObject", matrix: np.ndarray) -> "GSObject":
     """Map a GalSim profile through a matrix, keeping its flux."""
     (a, b), (c, d) = matrix
     galsim = import_extra("galsim", "simulate")
@@ -90,7 +95,7 @@ def transformed(profile: Any, matrix: np.ndarray) -> Any:
 
 
 @cache
-def accuracy() -> Any:
+def accuracy() -> "GSParams":
     """Return GalSim settings under which the stamp alone sets the size of the FFT."""
     return import_extra("galsim", "simulate").GSParams(
         minimum_fft_size=16,
@@ -101,6 +106,6 @@ def accuracy() -> Any:
 
 
 @cache
-def _unit_moffat(index: float) -> Any:
+def _unit_moffat(index: float) -> "GSObject":
     galsim = import_extra("galsim", "simulate")
     return galsim.Moffat(index, fwhm=1.0, gsparams=accuracy())

@@ -107,6 +107,7 @@ def test_layouts_give_the_clean_result(run, field, tmp_path):
 
     run("clean.fits --error err.fits --mask dq.fits --psf psf.fits -o clean.ecsv")
     expected = Table.read("clean.ecsv")
+    assert expected["e1"].std() > 0
     for line in (
         "clean.fits.gz --weight wht.fits",
         "nan.fits --variance var.fits",
@@ -124,6 +125,7 @@ def test_psf_files_give_the_clean_result(run, field):
     run("image.fits --psf psf.fits -o clean.asdf")
     with asdf.open("clean.asdf", lazy_load=False) as tree:
         expected = mean_shear(tree["catalog"])
+    assert expected.g1_err > 0
     fits.writeto("shifted.fits", 40 * np.pad(field.psf_image(), ((0, 5), (3, 0))))
     fits.writeto("fine.fits", field.psf.image(0, 0, oversampling=3))
     optics = field.psf.profile(0, 0).drawImage(

@@ -46,10 +46,21 @@ def bright(field):
 def test_stars_give_the_shear_that_the_true_psf_gives(field, given):
     result = measure_image(field.data)
     assert_same_shear(result.shear, given.shear, sigmas=0.3)
-    assert abs(result.shear.g1 - 0.08) < 3 * result.shear.g1_err < 0.2
-    assert abs(result.shear.g2 + 0.05) < 3 * result.shear.g2_err
     assert result.catalog.meta["n_stars"] >= 10
     assert result.catalog.meta["n_galaxies"] >= 50
+
+
+def test_the_shear_is_recovered():
+    """Twins with every galaxy turned by 90 degrees cancel the shape noise."""
+    options = {"spacing": 30, "star_density": 30, "galaxy_magnitudes": (21.5, 23)}
+    twins = (
+        simulate_field((400, 440), seed=5, shear=(0.08, -0.05), rotate=turn, **options)
+        for turn in (False, True)
+    )
+    shears = [measure_image(twin.data).shear for twin in twins]
+    assert_allclose(
+        np.mean([(s.g1, s.g2) for s in shears], 0), (0.08, -0.05), atol=0.015
+    )
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,8 @@ def test_the_sum_does_not_depend_on_deblending(estimator, field, peaks, totals):
         assert_allclose(table["x"], catalog.x_centroid)
         assert table["n_peaks"].max() > 1 or segments is split
         assert table.meta["outside_share"] == 0
-        assert_allclose(totals(table)[1], totals(peaks)[1], rtol=1e-12)
+        for found, expected in zip(totals(table), totals(peaks), strict=True):
+            assert_allclose(found / expected, 1, rtol=1e-9)
 
 
 def test_a_shallow_catalogue_is_reported(estimator, field, peaks):
@@ -131,6 +132,7 @@ def test_every_kind_of_psf_gives_the_same_shape(psf_profile, psf, draw, lumpy):
             ShapeletPSF.from_image(psf),
         )
     ]
+    assert tables[0]["e1"][0] > 0.05 * tables[0]["r11"][0]
     for table in tables[1:]:
         assert_allclose(table["x"], tables[0]["x"], atol=1e-3)
         assert_allclose(table["e1"], tables[0]["e1"], atol=3e-4 * table["r11"][0])
@@ -170,6 +172,7 @@ def test_a_varying_psf_equals_the_local_one_at_each_source(lumpy, draw):
             psf.at(x[row], y[row]), beta=estimator.beta, noise="white"
         )
         expected = alone.measure(stamps[row], error=1)[0]
+        assert expected["e1"] > 0.05 * expected["r11"]
         for name, tolerance in [
             ("e1", 5e-4),
             ("e2", 5e-4),

@@ -234,6 +234,7 @@ def test_flux_scale_and_quarter_turns_change_only_signs(trained, twins, populati
     places = Table({"x": population["y"], "y": SHAPE[1] - 1 - population["x"]})
     second = turned.measure(1e-20 * np.rot90(image), places, error=1e-20 * SIGMA)
     signs = np.array([-1, -1, 1, 1, 1, 1])[:, None]
+    assert values(first).any(1).all()
     assert_allclose(values(second), signs * values(first), rtol=1e-3, atol=0.02)
 
 

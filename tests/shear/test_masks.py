@@ -26,7 +26,7 @@ def test_small_holes_are_filled_and_flagged(estimator, galaxy, hole):
     damaged[hole] = np.nan
     filled = estimator.measure(damaged, error=1)
     assert list(filled["flags"]) == [ShearFlag.FILLED]
-    assert_allclose(filled["e1"], clean["e1"], rtol=0.04)
+    assert_allclose(filled["e1"] / clean["e1"], 1, rtol=0.04)
     assert_allclose(filled["snr"], clean["snr"], rtol=0.005)
 
 

@@ -19,6 +19,7 @@ def values(table, by="snr"):
 
 def assert_same(a, b, tolerance=2e-4):
     assert a.shape[1] > 50
+    assert a.any(1).all()
     # Rounding is magnified in the odd peak that is about to merge with a neighbour.
     difference = np.abs(a - b).max(0) / np.abs(b).max(0).clip(1)
     assert np.quantile(difference, 0.9) < tolerance
@@ -127,6 +128,7 @@ def test_sky_axes_agree_with_galsim(psf_profile, draw, lumpy, parity, distortion
     north_up, turned = (
         np.array([table[name][0] for name in COLUMNS]) for table in tables
     )
+    assert north_up[0] > 0.05 * north_up[2]
     assert_allclose(turned[:2], north_up[:2], atol=3e-4 * north_up[2])
     assert_allclose(turned[2:], north_up[2:], atol=1e-2 * north_up[2])
 
