@@ -8,6 +8,8 @@ import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 
 from ..errors import InputError
+from ..models.kernel.adapter import as_kernel
+from ..models.kernel.adaptive import Gaussian, matched_gaussian
 from .canvas import (
     BLUE,
     GREY,
@@ -50,10 +52,8 @@ def plot_stellar_locus(psf: PSFLike, *, ax: Axes | None = None) -> Axes:
     stars = _star_table(psf)
     (ax,) = get_axes(ax, 1)
     stars = stars[np.array(stars["flux"]) > 0]
-    magnitude, radius = (
-        -2.5 * np.log10(np.array(stars["flux"])),
-        np.array(stars["radius"]),
-    )
+    magnitude = -2.5 * np.log10(np.array(stars["flux"]))
+    radius = np.array(stars["radius"])
     other = np.isin(stars["reason"], ["faint", "extended"])
     rejected = (stars["reason"] != "") & ~other
     groups = [
@@ -95,8 +95,6 @@ def plot_psf_whiskers(psf: PSFLike, *, ax: Axes | None = None) -> Axes:
     -------
     ax : `~matplotlib.axes.Axes`
     """
-    from ..models.kernel.adapter import as_kernel
-
     transfer = as_kernel(psf).transfer()
     bounds = getattr(psf, "field_bounds", transfer.bounds)
     left, right, bottom, top = (0, 1, 0, 1) if bounds is None else bounds
@@ -142,9 +140,8 @@ def plot_psf_residuals(psf: VaryingShapeletPSF, *, ax: Axes | None = None) -> Ax
     stars = _fitted(psf)
     (ax,) = get_axes(ax, 1)
     x, y = np.array(stars["x"]), np.array(stars["y"])
-    g = np.array(
-        stars["g1"] - stars["model_g1"] + 1j * (stars["g2"] - stars["model_g2"])
-    )
+    g1, g2 = (np.array(stars[name] - stars[f"model_{name}"]) for name in ("g1", "g2"))
+    g = g1 + 1j * g2
     size = 100 * np.array(stars["radius"] / stars["model_radius"] - 1)
     limit = typical_largest(size)
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolors": GREY}
@@ -178,12 +175,9 @@ def _frame_field(ax: Axes, bounds: tuple[float, ...]) -> None:
 
 def _ellipticity(transfer: Transfer, x: float, y: float) -> complex:
     """Return ``g1 + i g2`` of the PSF's adaptive moments."""
-    from ..models.kernel.adaptive import Gaussian, matched_gaussian
-
     half = int(3 * transfer.fwhm) + 2
-    start = Gaussian(
-        half, half, np.eye(2) * (transfer.fwhm * gaussian_fwhm_to_sigma) ** 2
-    )
+    sigma = transfer.fwhm * gaussian_fwhm_to_sigma
+    start = Gaussian(half, half, np.eye(2) * sigma**2)
     match = matched_gaussian(transfer.image(x, y, 2 * half + 1), start)
     if match is None:
         return complex(np.nan)

@@ -6,11 +6,12 @@ import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.modeling import Model
 
 from ..errors import import_extra
+from ..imaging.tiles import Tile
 from ..lensing.maps import shear_map
 from ..lensing.mean import shear_terms, solve_shear
+from ..models.kernel.adapter import as_kernel
 from ..shear.flags import ShearFlag
 from .canvas import BLUE, GREY, RED, largest
 from .lensing import plot_shear_map
@@ -84,9 +85,7 @@ def _warning_lines(messages: tuple[str, ...]) -> list[str]:
 
 def _write_heading(ax: Axes, measurement: Measurement, warnings: list[str]) -> None:
     meta, shear = measurement.catalog.meta, measurement.shear
-    result = (
-        str(shear).replace("+-", "±") if np.isfinite(shear.g1) else "No shear measured"
-    )
+    result = "No shear measured" if np.isnan(shear.g1) else str(shear)
     stars = meta["n_stars"]
     facts = [
         f"{meta['method']} estimator",
@@ -101,7 +100,7 @@ def _write_heading(ax: Axes, measurement: Measurement, warnings: list[str]) -> N
     ax.set_axis_off()
     colour = RED if warnings else BLUE
     rows: list[tuple[str, int, dict[str, Any]]] = [
-        (result, 4, {"fontsize": "xx-large", "fontweight": "bold"}),
+        (result.replace("+-", "±"), 4, {"fontsize": "xx-large", "fontweight": "bold"}),
         ("   |   ".join(facts), 30, {}),
         ("\n".join(warnings) or "No warnings", 48, {"color": colour}),
     ]
@@ -137,10 +136,7 @@ def _sky(ax: Axes, measurement: Measurement) -> str:
     step = slice(None, None, -(-max(ny, nx) // _PREVIEW_SIDE))
     data, _, bad = exposure.read((step, step))
     rms = measurement.catalog.meta["noise_rms"]
-    style: dict[str, Any] = {
-        "origin": "lower",
-        "extent": (-0.5, nx - 0.5, -0.5, ny - 0.5),
-    }
+    style: dict[str, Any] = {"origin": "lower", "extent": Tile.whole((ny, nx)).box}
     ax.imshow(data, cmap="gray_r", vmin=-rms, vmax=3 * rms, **style)
     masked = np.ma.masked_equal(bad, False)
     ax.imshow(masked, cmap=ListedColormap([_MASK_COLOUR]), **style)
@@ -153,8 +149,6 @@ def _sky(ax: Axes, measurement: Measurement) -> str:
 
 
 def _locus(ax: Axes, measurement: Measurement) -> str:
-    from ..models.kernel.adapter import as_kernel
-
     if _has_stars(measurement):
         plot_stellar_locus(measurement.psf, ax=ax)
         return "The stars used should form one narrow, level band beneath the galaxies."
@@ -174,7 +168,7 @@ def _whiskers(ax: Axes, measurement: Measurement) -> str:
 
 
 def _residuals(ax: Axes, measurement: Measurement) -> str:
-    if not (isinstance(measurement.psf, Model) and _has_stars(measurement)):
+    if not _has_stars(measurement):
         return _leave_blank(ax, "Stars - model", "The PSF was supplied,\nnot fitted")
     plot_psf_residuals(measurement.psf, ax=ax)
     return "Sticks and colours should be random, with no pattern across the field."
@@ -187,10 +181,8 @@ def _sizes(ax: Axes, measurement: Measurement) -> str:
         return _leave_blank(ax, "Size after deconvolution", "No source was measured")
     table = table[:: -(-len(table) // _MOST_POINTS)]
     weighted = (table["e1"] != 0) | (table["e2"] != 0)
-    for rows, colour, label in [
-        (weighted, BLUE, "with weight"),
-        (~weighted, RED, "without"),
-    ]:
+    kinds = (weighted, BLUE, "with weight"), (~weighted, RED, "without")
+    for rows, colour, label in kinds:
         ax.scatter(table["snr"][rows], table["size"][rows], s=5, c=colour, label=label)
     ax.axhline(0, color="k", linewidth=0.8)
     ax.set(xscale="log", ylim=(-0.7, 2), xlabel="S/N", ylabel="size (0 is a point)")
@@ -236,10 +228,7 @@ def _quarters(ax: Axes, measurement: Measurement) -> str:
 def _map(ax: Axes, measurement: Measurement) -> str:
     if np.isnan(measurement.shear.g1):
         return _leave_blank(ax, "Shear", "Too few galaxies")
-    table = measurement.catalog
-    ny, nx = measurement._exposure.shape
     crowded = measurement.shear.n_sources > 10_000
-    plot_shear_map(
-        shear_map(table, cell_size=max(ny, nx) / 16 if crowded else None), ax=ax
-    )
+    cell_size = max(measurement._exposure.shape) / 16 if crowded else None
+    plot_shear_map(shear_map(measurement.catalog, cell_size=cell_size), ax=ax)
     return "Black sticks are over 2 sigma; noise alone makes about one in seven so."
