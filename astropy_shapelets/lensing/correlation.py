@@ -6,8 +6,8 @@ import numpy as np
 from astropy.table import Table
 
 from ..errors import import_extra
-from .mean import shear_terms
-from .positions import carry_weight, is_on_sky, pixel_columns, sky_columns
+from .mean import carry_weight, shear_terms
+from .positions import is_on_sky, pixel_columns, sky_columns
 
 if TYPE_CHECKING:
     from treecorr import Catalog

@@ -10,9 +10,15 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from .mean import ShearTerms, shear_terms, solve_shear
-from .positions import (
+from .mean import (
+    ShearTerms,
     carry_weight,
+    shear_terms,
+    solve_shear,
+    turned,
+    with_mean_response,
+)
+from .positions import (
     is_angle,
     is_on_sky,
     locate_pixel,
@@ -20,8 +26,7 @@ from .positions import (
     pixel_columns,
     sky_columns,
     sky_offsets,
-    turned,
-    with_mean_response,
+    turns_to_centre,
 )
 
 __all__ = ["ShearMap", "kaiser_squires", "shear_map"]
@@ -91,9 +96,8 @@ def shear_map(
         ra, dec = sky_columns(table)
         rows = carry_weight(terms, ra + dec)
         centre = mean_direction(ra[rows], dec[rows])
-        offset, outward = sky_offsets(ra, dec, centre)
-        terms = turned(terms, np.angle(offset + 1e-300j) - outward)
-        position = offset * u.rad.to(u.arcmin)
+        terms = turned(terms, turns_to_centre(ra, dec, centre))
+        position = sky_offsets(ra, dec, centre)[0] * u.rad.to(u.arcmin)
     else:
         x, y = pixel_columns(table)
         position = x + 1j * y

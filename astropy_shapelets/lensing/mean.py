@@ -1,17 +1,23 @@
 """The mean shear of a set of sources, and its error."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
-from numpy.typing import ArrayLike
 from scipy.special import ndtr, stdtrit
 
-from ..errors import InputError, ShapeletsWarning
+from ..errors import InputError, warn
+from ..shear.axes import to_sky_axes
 from ..shear.estimator import ShearEstimator
 from ..shear.methods import ESTIMATORS
+from .positions import (
+    as_floats,
+    is_on_sky,
+    mean_direction,
+    sky_columns,
+    turns_to_centre,
+)
 
 __all__ = ["MeanShear", "mean_shear"]
 
@@ -23,6 +29,10 @@ _MIN_CLUSTERS = 10
 # Below this significance the summed response could be noise, and a ratio to it is
 # meaningless.
 _MIN_RESPONSE_SIGNIFICANCE = 3.0
+# In radians. Smaller turns cancel about the middle, to a part in 100,000 of the shear.
+_NEGLIGIBLE_TURN = 2e-3
+# A turn of 45 degrees exchanges g1 and g2, so their meaning then hangs on the middle.
+_GREAT_TURN = np.pi / 4
 
 
 @dataclass(frozen=True)
@@ -77,6 +87,9 @@ def mean_shear(table: Table) -> MeanShear:
     which is exact for a constant reduced shear; ``r_across`` is the response at 45
     degrees to the shear. For `LinearShearEstimator` it solves ``sum(r) g = sum(e)``.
 
+    Shears in sky axes are first carried to the axes at the middle of the sources,
+    since north turns across a field that is wide or near a pole.
+
     Parameters
     ----------
     table : `~astropy.table.Table`
@@ -90,17 +103,44 @@ def mean_shear(table: Table) -> MeanShear:
     Warns
     -----
     ShapeletsWarning
-        If the summed response is consistent with zero, as for noise or stars alone.
+        If the summed response is consistent with zero, as for noise or stars alone;
+        or if a pole is so near that north has no one direction in the field.
     """
-    result = solve_shear(shear_terms(table))
+    terms, centre, turn = in_common_axes(table)
+    if turn > _GREAT_TURN:
+        place = "RA {:.4f}, Dec {:+.4f}".format(*np.degrees(centre))
+        warn(
+            f"north turns by up to {np.degrees(turn):.0f} degrees across the field; "
+            f"the mean g1 and g2 are in the axes at {place}"
+        )
+    result = solve_shear(terms)
     if np.isnan(result.g1):
-        warnings.warn(
+        warn(
             f"no shear can be measured: the {result.n_sources} sources with weight "
-            "have no significant response to shear; more resolved galaxies are needed",
-            ShapeletsWarning,
-            stacklevel=2,
+            "have no significant response to shear; more resolved galaxies are needed"
         )
     return result
+
+
+def in_common_axes(table: Table) -> tuple[ShearTerms, tuple[float, float], float]:
+    """Return a table's terms in one set of axes, so that they can be added.
+
+    With them come the ``(ra, dec)`` whose axes those are, and the largest turn that
+    a source needed, all in radians.
+    """
+    terms, nowhere = shear_terms(table), (np.nan, np.nan)
+    if not (is_on_sky(table) and {"ra", "dec"} <= set(table.colnames)):
+        return terms, nowhere, 0.0
+    ra, dec = sky_columns(table)
+    placed = terms.r.any((1, 2)) & np.isfinite(ra + dec)
+    if not placed.any():
+        return terms, nowhere, 0.0
+    centre = mean_direction(ra[placed], dec[placed])
+    turns = turns_to_centre(ra, dec, centre)
+    largest = float(np.abs(turns[placed]).max())
+    if largest > _NEGLIGIBLE_TURN:
+        terms = turned(terms, turns)
+    return terms, centre, largest
 
 
 def shear_terms(table: Table) -> ShearTerms:
@@ -133,11 +173,31 @@ def shear_terms(table: Table) -> ShearTerms:
     return ShearTerms(values[:, :2], values[:, 2:].reshape(-1, 2, 2), cluster, strong)
 
 
-def as_floats(column: ArrayLike) -> np.ndarray:
-    """Return a column's values, with NaN where it is masked."""
-    values = np.array(getattr(column, "unmasked", column), dtype=float)
-    values[np.asarray(getattr(column, "mask", False))] = np.nan
-    return values
+def turned(terms: ShearTerms, angle: np.ndarray) -> ShearTerms:
+    """Turn each source anticlockwise by its own angle."""
+    cos, sin = np.cos(np.nan_to_num(angle)), np.sin(np.nan_to_num(angle))
+    rotation = np.moveaxis(np.array([[cos, -sin], [sin, cos]]), -1, 0)
+    e, r = to_sky_axes(terms.e, terms.r, rotation)
+    return terms._replace(e=e, r=r)
+
+
+def with_mean_response(terms: ShearTerms) -> ShearTerms:
+    """Give every source the mean response of all, or none if that is insignificant."""
+    terms = terms._replace(strong=False)
+    responds = np.isfinite(solve_shear(terms).g1)
+    mean = responds * np.trace(terms.r.mean(0)) / 2 * np.eye(2)
+    return terms._replace(r=np.broadcast_to(mean, terms.r.shape))
+
+
+def carry_weight(terms: ShearTerms, position: np.ndarray) -> np.ndarray:
+    """Return the rows that were measured and have a position."""
+    measured = terms.e.any(1) | terms.r.any((1, 2))
+    rows = np.flatnonzero(measured & np.isfinite(position))
+    if not len(rows):
+        raise InputError(
+            "no source in the table was measured; its flags column says why"
+        )
+    return rows
 
 
 def _group(keys: list[np.ndarray]) -> np.ndarray:

@@ -4,13 +4,19 @@ import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord, angular_separation, position_angle
 from astropy.table import Table
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..shear.axes import to_sky_axes
-from .mean import ShearTerms, as_floats, solve_shear
 
 # Enough rows to fix a local plane, and near enough that distortion does not bend it.
 _NEIGHBOURS = 20
+
+
+def as_floats(column: ArrayLike) -> np.ndarray:
+    """Return a column's values, with NaN where it is masked."""
+    values = np.array(getattr(column, "unmasked", column), dtype=float)
+    values[np.asarray(getattr(column, "mask", False))] = np.nan
+    return values
 
 
 def is_on_sky(table: Table) -> bool:
@@ -106,28 +112,13 @@ def locate_pixel(table: Table, x: float, y: float) -> tuple[tuple[float, float],
     return (sky.ra.radian, sky.dec.radian), float(np.sqrt(area))
 
 
-def turned(terms: ShearTerms, angle: np.ndarray) -> ShearTerms:
-    """Turn each source anticlockwise by its own angle."""
-    cos, sin = np.cos(np.nan_to_num(angle)), np.sin(np.nan_to_num(angle))
-    rotation = np.moveaxis(np.array([[cos, -sin], [sin, cos]]), -1, 0)
-    e, r = to_sky_axes(terms.e, terms.r, rotation)
-    return terms._replace(e=e, r=r)
+def turns_to_centre(
+    ra: np.ndarray, dec: np.ndarray, centre: tuple[float, float]
+) -> np.ndarray:
+    """Return the angles that carry each source's axes along the sky to a centre's.
 
-
-def with_mean_response(terms: ShearTerms) -> ShearTerms:
-    """Give every source the mean response of all, or none if that is insignificant."""
-    terms = terms._replace(strong=False)
-    responds = np.isfinite(solve_shear(terms).g1)
-    mean = responds * np.trace(terms.r.mean(0)) / 2 * np.eye(2)
-    return terms._replace(r=np.broadcast_to(mean, terms.r.shape))
-
-
-def carry_weight(terms: ShearTerms, position: np.ndarray) -> np.ndarray:
-    """Return the rows that were measured and have a position."""
-    measured = terms.e.any(1) | terms.r.any((1, 2))
-    rows = np.flatnonzero(measured & np.isfinite(position))
-    if not len(rows):
-        raise InputError(
-            "no source in the table was measured; its flags column says why"
-        )
-    return rows
+    North differs from place to place, so shears add only after this turn.
+    """
+    offset, outward = sky_offsets(ra, dec, centre)
+    turn = np.angle(offset * np.exp(-1j * outward))
+    return np.where(offset == 0, 0, turn)

@@ -12,17 +12,14 @@ from astropy.table import QTable, Table
 
 from ..errors import InputError
 from ..validation import whole_number
-from .mean import shear_terms, solve_shear
+from .mean import carry_weight, shear_terms, solve_shear, turned, with_mean_response
 from .positions import (
-    carry_weight,
     is_angle,
     is_on_sky,
     locate_pixel,
     pixel_columns,
     sky_columns,
     sky_offsets,
-    turned,
-    with_mean_response,
 )
 
 __all__ = ["shear_profile"]
