@@ -39,6 +39,7 @@ from .psf.build import build_psf as build_psf
 from .psf.diagnostics import PSFDiagnostics as PSFDiagnostics
 from .psf.diagnostics import psf_diagnostics as psf_diagnostics
 from .psf.model import ShapeletPSF as ShapeletPSF
+from .psf.piecewise import PiecewiseShapeletPSF as PiecewiseShapeletPSF
 from .psf.varying import VaryingShapeletPSF as VaryingShapeletPSF
 from .shear.estimator import ShearEstimator as ShearEstimator
 from .shear.flags import ShearFlag as ShearFlag

@@ -7,14 +7,18 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike
 
 from .._typing import CatalogLike, ErrorLike, ImageLike
-from ..core.indexing import checked_order
+from ..core.indexing import checked_order, n_coefficients
 from ..errors import InputError, warn
 from ..imaging.detection import detect
 from ..imaging.exposure import Exposure
 from ..imaging.sources import as_sources
+from ..imaging.tiles import Tile
+from .field import PSFField
 from .fitting.fit import fit_stars
 from .fitting.table import make_star_table, record_fit
-from .polynomial import MAX_DEGREE
+from .piecewise import PiecewiseShapeletPSF
+from .polynomial import MAX_DEGREE, Bounds
+from .regions.partition import is_bright, partition_field
 from .stars.candidates import measure_candidates
 from .stars.selection import select_stars, too_few_stars
 from .stars.stamps import Shapes, read_stamps
@@ -40,6 +44,7 @@ def build_psf(
     error: ErrorLike | None = None,
     mask: ArrayLike | None = None,
     reserve: float = 0.0,
+    regions: bool = True,
 ) -> VaryingShapeletPSF:
     """Pick the stars in an image, and fit the PSF across it.
 
@@ -60,10 +65,14 @@ def build_psf(
     reserve : float, optional
         The share of the stars, up to a half, to keep out of the fit so that
         `psf_diagnostics` can test it on them.
+    regions : bool, optional
+        Look for seams and patches, across which the PSF jumps, and fit each region on
+        its own. Steps in ``error``, or in the noise itself, help to place them.
 
     Returns
     -------
     psf : `VaryingShapeletPSF`
+        A `PiecewiseShapeletPSF` if there are several regions.
         Its `~VaryingShapeletPSF.stars` table has a row for each source considered:
 
         ========================= ====================================================
@@ -100,12 +109,51 @@ def build_psf(
     candidates = measure_candidates(exposure, sources)
     if candidates is None:
         raise too_few_stars("the image has no bright, unmasked source")
-    shapes, reason = candidates.shapes, select_stars(candidates).astype("U9")
+    selection, shapes = select_stars(candidates), candidates.shapes
+    parts = partition_field(candidates, selection, exposure) if regions else None
+    reason, owner = selection.reason, np.where(selection.reason == "", 0, -1)
+    boxes = [Tile.whole(exposure.shape).box]
+    if parts is not None:
+        owner, reason = parts.owner, np.where(reason == "", "outlier", reason)
+        reason[(reason == "outlier") & ~is_bright(shapes)] = "faint"
+        boxes = [parts.regions.bounds(index) for index in range(owner.max() + 1)]
+    reason[owner >= 0] = "surplus"
+    label = sources.label[candidates.row]
+    table = make_star_table(label, shapes.center, shapes, reason)
+    fields = []
+    for index, box in enumerate(boxes):
+        (rows,) = np.nonzero(owner == index)
+        # A degree that suits the field may be too high for a small part of it.
+        own = (
+            degree
+            if parts is None or len(rows) > 3 * n_coefficients(degree or 0)
+            else None
+        )
+        fields.append(_fit_region(exposure, shapes, rows, box, own, reserve, table))
+    _warn_of_doubts(table[table["used"]], degree)
+    psf = VaryingShapeletPSF._from_field(fields[0])
+    if parts is not None:
+        psf = PiecewiseShapeletPSF(
+            [VaryingShapeletPSF._from_field(field) for field in fields],
+            parts.regions.values,
+            cell_size=parts.regions.step,
+            doubtful=parts.doubtful.values,
+        )
+    return psf._with_stars(table[np.argsort(candidates.row)])
 
-    rows = np.flatnonzero(reason == "")
+
+def _fit_region(
+    exposure: Exposure,
+    shapes: Shapes,
+    rows: np.ndarray,
+    bounds: Bounds,
+    degree: int | None,
+    reserve: float,
+    table: QTable,
+) -> PSFField:
+    """Fit one smooth PSF to the brightest of some stars, and record them."""
     half = max(ceil(_STAMP_RADII * np.median(shapes.radius[rows])), 10)
     limit = int(np.clip(_MAX_PIXELS // (2 * half + 1) ** 2, 40, MAX_STARS))
-    reason[rows] = "surplus"
     rows, reserved = _share_out(rows[np.argsort(-shapes.snr[rows])], reserve, limit)
     position = shapes.center[rows]
     pixel = np.rint(position).astype(int).clip(0, np.array(exposure.shape[::-1]) - 1)
@@ -114,18 +162,14 @@ def build_psf(
         read_stamps(exposure, pixel, half),
         first._replace(center=position - pixel + half),
         position,
-        (-0.5, exposure.shape[1] - 0.5, -0.5, exposure.shape[0] - 0.5),
+        bounds,
         degree=degree,
         reserved=reserved,
         sky=True,
     )
-    shapes.center[rows] = fit.center + pixel - half
-    table = make_star_table(
-        sources.label[candidates.row], shapes.center, shapes, reason
-    )
+    table["x"][rows], table["y"][rows] = (fit.center + pixel - half).T
     record_fit(table, rows, fit, reserved)
-    _warn_of_doubts(table[table["used"]], degree)
-    return VaryingShapeletPSF._from_fit(fit.field, table[np.argsort(candidates.row)])
+    return fit.field
 
 
 def _warn_of_doubts(used: QTable, degree: int | None) -> None:
@@ -138,8 +182,8 @@ def _warn_of_doubts(used: QTable, degree: int | None) -> None:
     elif degree is None and np.mean(residuals > _POOR_FIT) > 1 / 3:
         warn(
             "a third or more of the stars differ in size from the PSF by over "
-            f"{_POOR_FIT:.0%}, so it is not smooth or they are not all stars; measure "
-            "each chip of a mosaic on its own, or supply a PSF"
+            f"{_POOR_FIT:.0%}, so it changes faster than they can show, or they are "
+            "not all stars; supply a PSF"
         )
 
 

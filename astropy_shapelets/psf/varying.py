@@ -115,13 +115,12 @@ class VaryingShapeletPSF(PSFModel):
         psf : `VaryingShapeletPSF`
         """
         field, stars = fit_cutouts(stamps, x, y, degree, error, mask, fit_background)
-        return cls._from_fit(field, stars)
+        return cls._from_field(field)._with_stars(stars)
 
-    @classmethod
-    def _from_fit(cls, field: PSFField, stars: QTable) -> Self:
-        model = cls._from_field(field)
-        model._stars = _Shared(stars)
-        return model
+    def _with_stars(self, stars: QTable | None) -> Self:
+        """Keep the table of the stars, and return this model."""
+        self._stars = _Shared(None if stars is None else QTable(stars, copy=True))
+        return self
 
     @classmethod
     def from_gridded_psf(
@@ -207,9 +206,7 @@ class VaryingShapeletPSF(PSFModel):
         model = cls(
             state["coefficients"], state["betas"], state["field_bounds"], **kwargs
         )
-        if state.get("stars") is not None:
-            model._stars = _Shared(QTable(state["stars"], copy=True))
-        return model
+        return model._with_stars(state.get("stars"))
 
 
 def _checked_bounds(bounds: Bounds) -> Bounds:

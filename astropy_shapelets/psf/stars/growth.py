@@ -18,8 +18,8 @@ _CHANGE_ACROSS_FIELD = 0.1
 _FIRST_SCATTER, _LEAST_SCATTER, _MOST_SCATTER = 0.03, 0.005, 0.02
 # A few stars with a PSF that changes a lot are found only by starting this much looser.
 _SLACK = 0.1
-#: The noise in each of log radius, g1 and g2, times the S/N.
-SHAPE_NOISE = 1.2
+# The noise in each of log radius, g1 and g2, times the S/N.
+_SHAPE_NOISE = 1.2
 # The error that filling a star's bad pixels leaves, over the share that is filled.
 _FILLING_ERROR = 0.1
 # Pixel phase scatters the moments by the first of these at the second, a radius in
@@ -65,14 +65,19 @@ class Trial(NamedTuple):
         return np.linalg.norm(self.pulls, axis=1)
 
 
+def measure_points(shapes: Shapes, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return some sources' ``(log radius, g1, g2)``, and the variance of each part."""
+    points = np.column_stack([np.log(shapes.radius[chosen]), shapes.g[chosen]])
+    noise = _SHAPE_NOISE / shapes.snr[chosen]
+    return points, noise**2 + (_FILLING_ERROR * shapes.missing[chosen]) ** 2
+
+
 class ShapeSpace:
     """Some sources as points ``(log radius, g1, g2)`` with errors and positions."""
 
     def __init__(self, shapes: Shapes, chosen: np.ndarray) -> None:
         self.snr = shapes.snr[chosen]
-        self.points = np.column_stack([np.log(shapes.radius[chosen]), shapes.g[chosen]])
-        self.variance = (SHAPE_NOISE / self.snr) ** 2
-        self.variance += (_FILLING_ERROR * shapes.missing[chosen]) ** 2
+        self.points, self.variance = measure_points(shapes, chosen)
         self._bounds = bounds_around(*shapes.center[chosen].T)
         self.terms = self.terms_at(shapes.center[chosen])
 

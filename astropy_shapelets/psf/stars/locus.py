@@ -31,8 +31,8 @@ _SUSPECT_RADIUS = 0.75
 # Ratios of radii. A seed this much larger than a known locus is a galaxy; loci this
 # close are the same stars, and the better fit wins.
 _LARGER, _ALIKE = 1.3, 1.15
-# No usable PSF is more elliptical than this.
-_MOST_ELLIPTICAL = 0.35
+#: No usable PSF is more elliptical than this.
+MOST_ELLIPTICAL = 0.35
 # Stars near one another agree to this, in log radius and ellipticity.
 _LIKENESS = 0.02
 # The chance that a cloud of galaxies passes for a locus, at each seed and floor.
@@ -71,9 +71,7 @@ def find_locus(shapes: Shapes, brink: np.ndarray, usable: np.ndarray) -> Locus |
     if eligible.sum() < MIN_STARS:
         return None
     space, radius = ShapeSpace(shapes, eligible), shapes.radius[eligible]
-    # Light that has passed through optics falls off no faster than a Gaussian does.
-    # The exponent is that of a star off its pixel's centre; the factor is for noise.
-    softness = brink[eligible] / (0.35 * np.exp(-0.85 / radius**2))
+    softness = measure_softness(radius, brink[eligible])
     found: list[_Found] = []
     for start in _starts(space, softness):
         if any(radius[start.seed] > _LARGER * other.rank for other in found):
@@ -95,6 +93,13 @@ def find_locus(shapes: Shapes, brink: np.ndarray, usable: np.ndarray) -> Locus |
     return Locus(member & (shapes.snr >= snr_min), expected, snr_min)
 
 
+def measure_softness(radius: np.ndarray, brink: np.ndarray) -> np.ndarray:
+    """Return a figure that is above 1 for stars, and below it for cosmic rays."""
+    # Light that has passed through optics falls off no faster than a Gaussian does.
+    # The exponent is that of a star off its pixel's centre; the factor is for noise.
+    return brink / (0.35 * np.exp(-0.85 / radius**2))
+
+
 def _starts(space: ShapeSpace, softness: np.ndarray) -> Iterator[Start]:
     for number, seed in enumerate(_seeds(space, softness)):
         for snr in _STEERING_SNR:
@@ -107,7 +112,7 @@ def _starts(space: ShapeSpace, softness: np.ndarray) -> Iterator[Start]:
 
 def _seeds(space: ShapeSpace, softness: np.ndarray) -> list[int]:
     """Return bright sources with many close companions and few more distant ones."""
-    rows = np.flatnonzero(np.hypot(*space.points[:, 1:].T) < _MOST_ELLIPTICAL)
+    rows = np.flatnonzero(np.hypot(*space.points[:, 1:].T) < MOST_ELLIPTICAL)
     rows = rows[np.argsort(-space.snr[rows], kind="stable")[:_MAX_COMPARED]]
     points, variance = space.points[rows], space.variance[rows] + _LIKENESS**2
     squared = np.square(points[:, None] - points).sum(axis=2) / variance

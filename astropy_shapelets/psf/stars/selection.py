@@ -1,11 +1,13 @@
 """Decide which sources are stars fit to define the PSF."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...errors import InputError
 from .candidates import Candidates
 from .growth import MIN_STARS
-from .locus import MIN_RADIUS, MIN_SNR, find_locus
+from .locus import MIN_RADIUS, MIN_SNR, MOST_ELLIPTICAL, find_locus, measure_softness
 
 # With more of its weight on bad pixels, a star's moments are mostly the filling's.
 _MAX_MISSING = 0.35
@@ -13,6 +15,21 @@ _MAX_MISSING = 0.35
 _LINEAR_RANGE = 0.8
 # A neighbour within this many radii, with this share of the star's peak, is a blend.
 _BLEND_RADII, _BLEND_PEAK = 4.5, 0.1
+# The seeing of one image's parts differs by less than this factor.
+_WIDEST_RANGE = 1.6
+
+
+class Selection(NamedTuple):
+    """The verdict on each candidate.
+
+    ``reason`` says why it is not a star of the locus, and is empty if it is one. The
+    ``possible`` ones could be stars under some other PSF nearby, and the ``clean``
+    ones have no mask, saturation or neighbour to keep them out of a fit.
+    """
+
+    reason: np.ndarray
+    possible: np.ndarray
+    clean: np.ndarray
 
 
 def too_few_stars(finding: str) -> InputError:
@@ -23,8 +40,8 @@ def too_few_stars(finding: str) -> InputError:
     )
 
 
-def select_stars(candidates: Candidates) -> np.ndarray:
-    """Return why each candidate is not a star, or an empty string if it is one."""
+def select_stars(candidates: Candidates) -> Selection:
+    """Find the stellar locus, and judge each candidate."""
     shapes = candidates.shapes
     masked = shapes.missing > _MAX_MISSING
     locus = find_locus(shapes, candidates.brink, ~(masked | candidates.lost))
@@ -48,7 +65,14 @@ def select_stars(candidates: Candidates) -> np.ndarray:
             f"{count} of the {locus.member.sum()} stars are neither saturated nor "
             f"blended, and {MIN_STARS} are needed"
         )
-    return reason
+    sound = ~(masked | tests["saturated"] | candidates.lost)
+    with np.errstate(invalid="ignore"):
+        ratio = shapes.radius / np.median(shapes.radius[reason == ""])
+        possible = sound & (shapes.snr >= MIN_SNR)
+        possible &= np.abs(np.log(ratio)) < np.log(_WIDEST_RANGE)
+        possible &= np.hypot(*shapes.g.T) < MOST_ELLIPTICAL
+        possible &= measure_softness(shapes.radius, candidates.brink) > 1
+    return Selection(reason.astype("U9"), possible, sound & ~tests["blended"])
 
 
 def _saturated(candidates: Candidates, member: np.ndarray) -> np.ndarray:

@@ -1,0 +1,112 @@
+"""An image cut into regions of any outline, and the depth that hints at them."""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from .exposure import Exposure
+from .tiles import LazyImage, Region, Tile, split_into_tiles
+
+# A cell is about as wide as a source's light, so a finer outline would say no more.
+# Large images get larger cells, since stars cannot place a seam that well there.
+_LEAST_STEP, _MOST_CELLS = 8, 256
+# The median of so many cells a side ignores a source, and keeps a straight edge.
+_MEDIAN_CELLS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class CellMap:
+    """Values on square cells of ``step`` pixels, the first of which starts the image.
+
+    Beyond the last cell, the nearest one holds.
+    """
+
+    values: np.ndarray
+    step: int
+
+    @classmethod
+    def covering(cls, shape: tuple[int, ...], most: int = _MOST_CELLS) -> "CellMap":
+        """Return zeros on the cells of an image, at most so many a side."""
+        step = max(_LEAST_STEP, ceil(max(shape) / most))
+        return cls(np.zeros([ceil(n / step) for n in shape]), step)
+
+    def holding(self, values: np.ndarray) -> "CellMap":
+        """Return other values on the same cells."""
+        return CellMap(values.reshape(self.values.shape), self.step)
+
+    def centres(self) -> np.ndarray:
+        """Return the ``(x, y)`` of every cell, one a row."""
+        index = np.indices(self.values.shape)[::-1].reshape(2, -1).T
+        return (index + 0.5) * self.step - 0.5
+
+    def at(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        """Return the value at each position."""
+        row, column = (
+            np.clip(np.nan_to_num(np.add(place, 0.5)) / self.step, 0, n - 1).astype(int)
+            for place, n in zip((y, x), self.values.shape, strict=True)
+        )
+        return self.values[row, column]
+
+    def within(self, tile: Tile) -> np.ndarray:
+        """Return the values that occur in a tile, each once."""
+        x, y = (np.r_[a : b : self.step, b - 1] for a, b in (tile[:2], tile[2:]))
+        return np.unique(self.at(x, y[:, None]))
+
+    def as_image(self, shape: tuple[int, ...]) -> LazyImage:
+        """Return the value at every pixel."""
+
+        def compute(region: Region) -> np.ndarray:
+            y, x = (np.arange(n)[part] for n, part in zip(shape, region, strict=True))
+            return self.at(x, y[:, None])
+
+        return LazyImage(shape, compute)
+
+    def bounds(self, value: int) -> tuple[float, float, float, float]:
+        """Return ``(x_min, x_max, y_min, y_max)`` of the cells that hold a value."""
+        ((y, x),) = ndimage.find_objects((self.values == value).astype(np.uint8))
+        return Tile(*(self.step * n for n in (x.start, x.stop, y.start, y.stop))).box
+
+    def describe(self) -> str:
+        """Say where the cells that are true lie: the three largest areas, as boxes."""
+        labels, count = ndimage.label(self.values, np.ones((3, 3)))
+        boxes = ndimage.find_objects(labels)
+        largest = np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")[:3]
+        places = [
+            f"x {x.start * self.step} to {x.stop * self.step}, "
+            f"y {y.start * self.step} to {y.stop * self.step}"
+            for y, x in (boxes[index] for index in largest)
+        ]
+        return "; ".join(places) + (f"; and {count - 3} more" if count > 3 else "")
+
+
+def map_depth(exposure: Exposure) -> CellMap:
+    """Return the log of the sky's noise, with its steps left sharp.
+
+    It comes from the exposure's noise map, or without one from the differences between
+    neighbouring pixels, which neither the sky's level nor faint galaxies touch.
+    """
+    cells = CellMap.covering(exposure.shape)
+    step, sigma = cells.step, np.full(cells.values.shape, np.nan)
+    for tile in split_into_tiles(exposure.shape, unit=step):
+        data, error, bad = exposure.read(tile.region)
+        if isinstance(error, np.ndarray):
+            size = np.where(bad, np.nan, error)
+        else:
+            data[bad] = np.nan
+            size = np.abs(np.diff(np.diff(data, append=np.nan), axis=0, append=np.nan))
+        size = np.pad(
+            size, [(0, -n % step) for n in size.shape], constant_values=np.nan
+        )
+        blocks = size.reshape(-1, step, size.shape[1] // step, step)
+        with np.errstate(invalid="ignore"):
+            means = np.nansum(blocks, (1, 3)) / np.isfinite(blocks).sum((1, 3))
+        row, column = tile.y0 // step, tile.x0 // step
+        sigma[row : row + means.shape[0], column : column + means.shape[1]] = means
+    unknown = ~(sigma > 0)
+    if unknown.all():
+        return cells
+    nearest = ndimage.distance_transform_edt(unknown, None, False, True)
+    return cells.holding(ndimage.median_filter(np.log(sigma[*nearest]), _MEDIAN_CELLS))

@@ -1,0 +1,248 @@
+"""Sort bright sources into groups, each of which one smooth PSF explains.
+
+Every source starts alone. Neighbouring groups are joined, surest first, for as long as
+one smooth surface through both is more probable than two. Stars on one side of a seam
+end in one group whatever its outline, a jump is never smoothed over, and galaxies and
+blends stay alone, because no neighbour has their size and shape.
+"""
+
+from math import log, pi
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import Delaunay, KDTree, QhullError
+from scipy.special import logsumexp, pdtrc
+
+from ...core.indexing import indices
+from ..polynomial import Bounds, monomials, orthonormal_terms
+from ..stars.growth import GALAXY_VOLUME, MIN_STARS
+
+# The usual rms change across a field at each degree from 1. The first entry, for the
+# mean, is so wide as to be flat.
+_CHANGE = np.array([10.0, 0.02, 0.01, 0.004, 0.002])
+# Bright stars are larger than faint ones by about this, since charge spreads.
+_CHANGE_WITH_FLUX = 0.01
+# The kinds of PSF that a group may have: the stars' scatter beyond their noise, and a
+# factor on the usual change. They run from a simulation to a short, turbulent exposure.
+_SCATTER, _ROUGHNESS = np.array(
+    [(0.0015, 0.1), (0.0015, 1), (0.004, 0.3), (0.004, 3), (0.009, 0.7), (0.018, 1.5)]
+).T
+# A star's nearest stars are among so many sources, even where most are galaxies.
+_NEIGHBOURS = 10
+# The gains in log evidence at which groups are joined, stage by stage.
+_STAGES = (7.0, 5.0, 3.0, 1.5, 0.0)
+# One more source cannot bend a group this large, so it takes in many at a time.
+_SETTLED = 8
+# Two groups need a seam between them. It costs the first of these in log evidence, and
+# the second for each pair of neighbours that it parts: one bit, to say who lies where.
+_SEAM_COST, _LINK_COST = 8.0, log(2)
+# Chance gives galaxies groups with up to about this log evidence.
+_DECISIVE = 10.0
+# A group has an area of its own if chance would seldom put its members so much side
+# by side, and its border is this much shorter than if they were scattered.
+_CHANCE, _SHORT_BORDER = 0.02, 0.8
+
+
+class Samples(NamedTuple):
+    """Sources at ``position[source, (x, y)]`` in a field.
+
+    ``points[source]`` holds a size and two ellipticities, each with the noise
+    ``sigma``. ``brightness`` runs from 0 for a faint source to 1 for the brightest.
+    """
+
+    position: np.ndarray
+    points: np.ndarray
+    sigma: np.ndarray
+    brightness: np.ndarray
+    bounds: Bounds
+
+    def take(self, rows: np.ndarray) -> "Samples":
+        """Return some of the sources."""
+        position, points, sigma, brightness = (column[rows] for column in self[:-1])
+        return Samples(position, points, sigma, brightness, self.bounds)
+
+
+class Group(NamedTuple):
+    """Some rows of the samples, and the surface through them.
+
+    ``evidence`` is the log of how much better it explains them than galaxies would.
+    """
+
+    rows: np.ndarray
+    evidence: float
+    scatter: float
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    bounds: Bounds
+
+    def predict(
+        self, position: np.ndarray, brightness: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the point that a star would have at each place, and its variance."""
+        terms = _terms(position, brightness, self.bounds)
+        variance = ((terms @ self.covariance) * terms).sum(1) + self.scatter**2
+        return terms @ self.coefficients, variance
+
+
+def find_groups(samples: Samples) -> list[Group]:
+    """Return the groups that are stars, each in its own area; the surest is first."""
+    if len(samples.sigma) < MIN_STARS:
+        return []
+    forest = _Forest(samples)
+    near = KDTree(samples.position).query(
+        samples.position, min(_NEIGHBOURS + 1, len(samples.sigma))
+    )[1]
+    links = np.column_stack([np.arange(len(near)).repeat(near.shape[1]), near.ravel()])
+    for least in _STAGES:
+        forest.join(links, least)
+    while True:
+        (roots,) = np.nonzero(np.bincount(forest.root) >= MIN_STARS)
+        roots = roots[forest.evidence[roots] > _DECISIVE]
+        pairs = np.transpose(np.triu_indices(len(roots), 1))
+        if not len(pairs):
+            break
+        member = forest.root[:, None] == roots
+        shared = _count_links(member, samples.position)[*pairs.T]
+        gains = forest.gains(*roots[pairs.T]) + _SEAM_COST + _LINK_COST * shared
+        gains[shared == 0] = -np.inf
+        if gains.max() < 0:
+            break
+        forest.join_best([roots[pairs[gains.argmax()]].tolist()])
+    groups = [forest.group(root) for root in roots.tolist()]
+    groups.sort(key=lambda group: -group.evidence)
+    # Of rival groups in one area the smallest sources are the stars.
+    rivals = [group for group in groups if group.evidence > groups[0].evidence / 3]
+    kept = sorted(rivals, key=lambda g: np.median(samples.points[g.rows, 0]))[:1]
+    for group in groups:
+        if group is not kept[0] and _stands_apart(group, kept, samples.position):
+            kept.append(group)
+    return sorted(kept, key=lambda group: -group.evidence)
+
+
+def _terms(
+    position: np.ndarray, brightness: np.ndarray | float, bounds: Bounds
+) -> np.ndarray:
+    degree, (x, y) = len(_CHANGE) - 1, position.T
+    smooth = monomials(x, y, degree, bounds) @ orthonormal_terms(degree)
+    return np.column_stack([smooth, np.broadcast_to(brightness, len(smooth))])
+
+
+class _Forest:
+    """Groups as they grow. Each is named by its ``root``, one of its sources."""
+
+    def __init__(self, samples: Samples) -> None:
+        self._bounds, self.root = samples.bounds, np.arange(len(samples.sigma))
+        terms = _terms(samples.position, samples.brightness, samples.bounds)
+        both = np.hstack([terms, samples.points])
+        weight = 1 / (samples.sigma[:, None] ** 2 + _SCATTER**2)
+        # Indexed [group, kind of PSF]. Joining two groups adds these sums.
+        self._sums = np.einsum("sk,si,sj->skij", weight, both, both)
+        self._norm = 1.5 * np.log(weight / (2 * pi)) + log(GALAXY_VOLUME)
+        degrees = np.add(*indices(len(_CHANGE) - 1))
+        change = _CHANGE[degrees] * np.where(degrees, _ROUGHNESS[:, None], 1)
+        # The last three keep the matrix positive, and add a constant to chi-squared.
+        rest = np.broadcast_to([_CHANGE_WITH_FLUX, 1, 1, 1], (len(change), 4))
+        self._precision = np.hstack([change, rest]) ** -2
+        self.evidence = self._combined(self._sums, self._norm)
+        self._gains: dict[tuple[int, int], float] = {}
+
+    def _by_kind(self, sums: np.ndarray, norm: np.ndarray) -> np.ndarray:
+        """Return the log evidence under each kind of PSF, over that of galaxies."""
+        lower = np.linalg.cholesky(
+            sums + self._precision[..., None] * np.eye(sums.shape[-1])
+        )
+        diagonal = np.diagonal(lower, axis1=-2, axis2=-1)[..., :-3]
+        freedom = np.log(diagonal / np.sqrt(self._precision[:, :-3])).sum(-1)
+        chi2 = np.square(lower[..., -3:, -3:]).sum((-2, -1)) - 3
+        # The group's mean may lie anywhere that a galaxy could.
+        anywhere = 1.5 * log(2 * pi * _CHANGE[0] ** 2) - log(GALAXY_VOLUME)
+        return norm - chi2 / 2 - 3 * freedom + anywhere
+
+    def _combined(self, sums: np.ndarray, norm: np.ndarray) -> np.ndarray:
+        return logsumexp(self._by_kind(sums, norm), -1) - log(len(_SCATTER))
+
+    def gains(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Return what joining each pair of groups would add to the log evidence."""
+        sums, norm = self._sums[a] + self._sums[b], self._norm[a] + self._norm[b]
+        return self._combined(sums, norm) - self.evidence[a] - self.evidence[b]
+
+    def join(self, links: np.ndarray, least: float) -> None:
+        """Join linked groups until no union gains more than ``least``."""
+        while True:
+            ends = np.sort(self.root[links], axis=1)
+            pairs = {(a, b) for a, b in ends.tolist() if a != b}
+            if new := sorted(pairs - self._gains.keys()):
+                gains = self.gains(*np.transpose(new))
+                self._gains.update(zip(new, gains.tolist(), strict=True))
+            wanted = [pair for pair in pairs if self._gains[pair] > least]
+            if not wanted:
+                return
+            self.join_best(sorted(wanted, key=lambda pair: (-self._gains[pair], pair)))
+
+    def join_best(self, pairs: list[tuple[int, int]]) -> None:
+        """Join each group to its best partner, if that one is still free."""
+        sizes = np.bincount(self.root)
+        seen: set[int] = set()
+        gone: set[int] = set()
+        changed: set[int] = set()
+        for pair in pairs:
+            small, large = sorted(pair, key=lambda root: sizes[root])
+            takes_many = sizes[large] >= _SETTLED * sizes[small] and large not in gone
+            if small not in seen and (takes_many or large not in seen):
+                self._sums[large] += self._sums[small]
+                self._norm[large] += self._norm[small]
+                self.root[self.root == small] = large
+                gone.add(small)
+                changed.add(large)
+            seen.update(pair)
+        rows = sorted(changed)
+        self.evidence[rows] = self._combined(self._sums[rows], self._norm[rows])
+        self._gains = {k: v for k, v in self._gains.items() if changed.isdisjoint(k)}
+
+    def group(self, root: int) -> Group:
+        """Return a group with its most probable surface."""
+        kind = self._by_kind(self._sums[root], self._norm[root]).argmax()
+        matrix = self._sums[root, kind] + np.diag(self._precision[kind])
+        covariance = np.linalg.inv(matrix[:-3, :-3])
+        return Group(
+            np.flatnonzero(self.root == root),
+            float(self.evidence[root]),
+            float(_SCATTER[kind]),
+            covariance @ matrix[:-3, -3:],
+            covariance,
+            self._bounds,
+        )
+
+
+def _count_links(member: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Count the natural neighbours that each group's members have in each group."""
+    used = member.any(1)
+    member = member[used].astype(int)
+    try:
+        start, neighbour = Delaunay(position[used]).vertex_neighbor_vertices
+    except QhullError:
+        return np.ones((member.shape[1],) * 2, int)
+    return member.repeat(np.diff(start), axis=0).T @ member[neighbour]
+
+
+def _stands_apart(group: Group, others: list[Group], position: np.ndarray) -> bool:
+    """Tell whether a group has an area of its own, instead of lying among the others.
+
+    Saturated stars, hot pixels and compact galaxies can be alike too, but they are
+    spread over the same sky as the stars.
+    """
+    member = np.zeros((len(position), 2), bool)
+    member[group.rows, 0] = True
+    member[np.concatenate([other.rows for other in others]), 1] = True
+    links, sizes = _count_links(member, position), member.sum(0)
+    # The smaller side's links among itself are the rare ones; each is met twice.
+    side = sizes.argmin()
+    own, total = links[side, side], links[side].sum()
+    expected = total * (sizes[side] - 1) / (sizes.sum() - 1)
+    chance = pdtrc(own // 2 - 1, expected / 2) if own > 1 else 1.0
+    border = links[0, 1]
+    return bool(
+        chance < _CHANCE
+        and border < _SHORT_BORDER * (total - expected)
+        and group.evidence > _SEAM_COST + _LINK_COST * border
+    )
