@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,11 +51,6 @@ class CellMap:
         )
         return self.values[row, column]
 
-    def within(self, tile: Tile) -> np.ndarray:
-        """Return the values that occur in a tile, each once."""
-        x, y = (np.r_[a : b : self.step, b - 1] for a, b in (tile[:2], tile[2:]))
-        return np.unique(self.at(x, y[:, None]))
-
     def as_image(self, shape: tuple[int, ...]) -> LazyImage:
         """Return the value at every pixel."""
 
@@ -82,6 +78,65 @@ class CellMap:
         return "; ".join(places) + (f"; and {count - 3} more" if count > 3 else "")
 
 
+class Regions(NamedTuple):
+    """The number of each cell's region, and the cells whose region is in doubt."""
+
+    numbers: CellMap
+    doubtful: CellMap
+
+    @classmethod
+    def single(cls) -> "Regions":
+        """Return one region that covers any image."""
+        return cls(
+            CellMap(np.zeros((1, 1), int), 1), CellMap(np.zeros((1, 1), bool), 1)
+        )
+
+    def split(self, tile: Tile) -> list[tuple[Tile, int]]:
+        """Return the regions in a tile, each with the part of it that they span."""
+        if self.numbers.values.size == 1:
+            return [(tile, 0)]
+        step = self.numbers.step
+        x, y = (
+            np.r_[a, a - a % step + step : b : step, b] for a, b in (tile[:2], tile[2:])
+        )
+        boxes = ndimage.find_objects(self.numbers.at(x[:-1], y[:-1, None]) + 1)
+        return [
+            (
+                Tile(
+                    *x[[box[1].start, box[1].stop]].tolist(),
+                    *y[[box[0].start, box[0].stop]].tolist(),
+                ),
+                number,
+            )
+            for number, box in enumerate(boxes)
+            if box
+        ]
+
+
+def sharpen_noise(exposure: Exposure, regions: CellMap, reach: float) -> Exposure:
+    """Let a noise map that was smoothed over ``reach`` pixels step at the seams.
+
+    Near a seam it takes the value from farther inside the same region.
+    """
+    step = regions.step
+    sigma = exposure.read((slice(0, None, step), slice(0, None, step))).error
+    if not isinstance(sigma, np.ndarray):
+        return exposure
+    sharp = sigma.copy()
+    for number in np.unique(regions.values):
+        own = regions.values == number
+        inward = ndimage.distance_transform_edt(own) * np.isfinite(sigma)
+        if inward.any():
+            inner = inward >= min(reach / step, inward.max() / 2)
+            sharp[own] = _nearest_known(sigma, inner)[own]
+    image = regions.holding(_nearest_known(sharp, np.isfinite(sharp)))
+    return Exposure(exposure, error=1.0).replace(noise=image.as_image(exposure.shape))
+
+
+def _nearest_known(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return values[*ndimage.distance_transform_edt(~known, None, False, True)]
+
+
 def map_depth(exposure: Exposure) -> CellMap:
     """Return the log of the sky's noise, with its steps left sharp.
 
@@ -105,8 +160,7 @@ def map_depth(exposure: Exposure) -> CellMap:
             means = np.nansum(blocks, (1, 3)) / np.isfinite(blocks).sum((1, 3))
         row, column = tile.y0 // step, tile.x0 // step
         sigma[row : row + means.shape[0], column : column + means.shape[1]] = means
-    unknown = ~(sigma > 0)
-    if unknown.all():
+    if not np.any(sigma > 0):
         return cells
-    nearest = ndimage.distance_transform_edt(unknown, None, False, True)
-    return cells.holding(ndimage.median_filter(np.log(sigma[*nearest]), _MEDIAN_CELLS))
+    depth = np.log(_nearest_known(sigma, sigma > 0))
+    return cells.holding(ndimage.median_filter(depth, _MEDIAN_CELLS))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..imaging.regions import CellMap
+from ..imaging.regions import CellMap, Regions
 from ..validation import whole_number
 from .base import PSFModel
 from .field import PSFField
@@ -164,6 +164,10 @@ class PiecewiseShapeletPSF(VaryingShapeletPSF):
     def pieces(self) -> tuple[VaryingShapeletPSF, ...]:
         """The smooth PSF of each region."""
         return tuple(map(VaryingShapeletPSF._from_field, self._field.fields))
+
+    @property
+    def _regions(self) -> Regions:
+        return Regions(self._field.regions, self._field.doubtful)
 
     def region_at(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         """Return the number of the piece that holds each position."""

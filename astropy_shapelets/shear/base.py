@@ -1,6 +1,7 @@
 """What the two estimators share: all but their features and weights."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -9,17 +10,21 @@ from numpy.typing import ArrayLike
 from .._typing import CatalogLike, ErrorLike, ImageLike, PSFLike, WCSLike
 from ..errors import InputError, warn
 from ..imaging.exposure import Exposure
-from ..imaging.sources import Sources, as_sources
+from ..imaging.regions import Regions
+from ..imaging.sources import as_sources
 from ..imaging.wcs import celestial_wcs
 from ..models.kernel.adapter import as_kernel
+from ..psf.piecewise import PiecewiseShapeletPSF
 from ..validation import whole_number
 from .engine.band import choose_band
-from .engine.image import MeasuredImage, measure_peaks, sum_moments
-from .engine.noise.image import ImageNoise, settle_noise
+from .engine.image import Image, Scan, scan_image, sum_moments
+from .engine.noise.image import settle_noise
 from .engine.noise.spectrum import SkyModel
 from .engine.response import Variables
+from .engine.rows import find_owners, sum_by_source
 from .engine.setup import Setup
 from .features import Selection, Terms
+from .flags import ShearFlag
 from .options import EstimatorOptions
 from .table import ShearTable, make_shear_table
 
@@ -36,8 +41,6 @@ _Sums = TypeVar("_Sums")
 
 
 class _Features(Protocol):
-    size: np.ndarray
-
     def combined(self, weights: np.ndarray) -> Terms: ...
 
 
@@ -69,11 +72,22 @@ class PeakEstimator(ABC, Generic[_Sums]):
         self._selection = Selection(
             float(snr_min or _DEFAULT_SNR_MIN), float(size_min) if size_min else None
         )
-        transfer = as_kernel(psf).transfer()
-        band = choose_band(transfer, beta and float(beta), int(n_max) // 2 * 2)
+        pieces: Sequence[PSFLike]
+        pieces, self._regions = (psf,), Regions.single()
+        if isinstance(psf, PiecewiseShapeletPSF):
+            pieces, self._regions = psf.pieces, psf._regions
+        transfers = [as_kernel(piece).transfer() for piece in pieces]
+        band = choose_band(transfers, beta and float(beta), int(n_max) // 2 * 2)
         self._psf = psf.copy() if hasattr(psf, "copy") else np.array(psf)
-        self._setup = Setup(transfer, band, self.snr_min, gain and float(gain))
-        self._sky_model = SkyModel(transfer)
+        self._setups = [
+            Setup(transfer, band, self.snr_min, gain and float(gain))
+            for transfer in transfers
+        ]
+        # That of the largest region, which speaks for the image.
+        self._main = int(np.bincount(self._regions.numbers.values.ravel()).argmax())
+        self._setup = self._setups[self._main]
+        # Galaxies under the sharpest PSF can stand for those under the others.
+        self._sky_model = SkyModel(min(transfers, key=lambda transfer: transfer.fwhm))
 
     @classmethod
     def _checked_weights(
@@ -134,15 +148,16 @@ class PeakEstimator(ABC, Generic[_Sums]):
 
     def _read(
         self, exposure: Exposure, catalog: CatalogLike | None, threads: int
-    ) -> tuple[Exposure, Sources | None, ImageNoise]:
+    ) -> Image:
         """Check the arguments of `train` or `measure`, and settle the noise."""
         whole_number("threads", threads, 1)
         exposure = self._prepared(exposure.replace(wcs=celestial_wcs(exposure.wcs)))
         sources = None
         if catalog is not None:
             sources = as_sources(catalog, exposure.shape, exposure.wcs)
-        noise = settle_noise(exposure, self._noise, self._sky_model, threads)
-        return exposure, sources, noise
+        regions = self._regions
+        noises = settle_noise(exposure, self._noise, self._sky_model, regions, threads)
+        return Image(exposure, sources, regions, self._setups, noises)
 
     def _settings(self) -> dict[str, Any]:
         return {
@@ -210,11 +225,8 @@ class PeakEstimator(ABC, Generic[_Sums]):
         -------
         self
         """
-        given = Exposure(data, error=error, mask=mask)
-        exposure, sources, noise = self._read(given, catalog, threads)
-        parts = sum_moments(
-            self._setup, exposure, noise, sources, self._summarise, threads
-        )
+        image = self._read(Exposure(data, error=error, mask=mask), catalog, threads)
+        parts = sum_moments(image, self._summarise, threads)
         if parts:
             self._learn(parts)
         return self
@@ -261,16 +273,27 @@ class PeakEstimator(ABC, Generic[_Sums]):
             If the image is undersampled, ``error`` disagrees with the sky, or the
             catalogue misses enough sources to bias the shear.
         """
-        given = Exposure(data, error=error, mask=mask, wcs=wcs)
-        exposure, sources, noise = self._read(given, catalog, threads)
-        weights = self.weights
+        exposure = Exposure(data, error=error, mask=mask, wcs=wcs)
+        return self._tabulate(self._scan(exposure, catalog, threads))
 
-        def estimate(variables: Variables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            features = self._features(variables)
-            return features.size, *features.combined(weights)
+    def _scan(
+        self, exposure: Exposure, catalog: CatalogLike | None, threads: int
+    ) -> Scan:
+        """Measure every peak of an image."""
+        image, weights = self._read(exposure, catalog, threads), self.weights
+        return scan_image(image, lambda v: self._features(v).combined(weights), threads)
 
-        result = measure_peaks(self._setup, exposure, noise, estimate, sources, threads)
-        self._warn_of_doubts(result)
+    def _tabulate(self, scan: Scan) -> ShearTable:
+        """Put the peaks in sky axes, and sum them by source if there is a catalogue."""
+        peaks, sources, wcs = scan.peaks, scan.image.sources, scan.image.exposure.wcs
+        rows, label, outside = peaks.as_rows(wcs), None, 0.0
+        if sources is not None:
+            usable = scan.source_flags != ShearFlag.BAD_POSITION
+            owner = find_owners(peaks.x, peaks.y, sources, usable, self.beta)
+            rows = sum_by_source(rows, owner, sources, scan.source_flags)
+            label, weight = sources.label, peaks.weight
+            outside = float(weight[owner < 0].sum() / (weight.sum() or 1))
+        self._warn_of_doubts(scan, outside)
         meta = {
             "method": self.method,
             "beta": self.beta,
@@ -279,15 +302,14 @@ class PeakEstimator(ABC, Generic[_Sums]):
             "size_min": self.size_min or 0.0,
             "n_trained": self.n_trained,
             "psf_fwhm": self._setup.transfer.fwhm,
-            "outside_share": result.outside_share,
-            **noise.summary(),
-            "inverse_gain": result.inverse_gain,
+            "outside_share": outside,
+            **scan.image.noises[self._main].summary(),
+            "inverse_gain": scan.inverse_gain,
         }
-        label = None if sources is None else sources.label
-        return make_shear_table(result.rows, label, exposure.wcs, meta)
+        return make_shear_table(rows, label, wcs, meta)
 
-    def _warn_of_doubts(self, result: MeasuredImage) -> None:
-        band, fwhm = self._setup.band, self._setup.transfer.fwhm
+    def _warn_of_doubts(self, scan: Scan, outside_share: float) -> None:
+        band, fwhm = self._setup.band, min(s.transfer.fwhm for s in self._setups)
         if fwhm < _MIN_FWHM:
             warn(
                 f"the image is undersampled (PSF FWHM {fwhm:.2f} pixels, under "
@@ -300,14 +322,14 @@ class PeakEstimator(ABC, Generic[_Sums]):
                 f"the basis is undersampled at beta = {band.beta:g}, which biases the "
                 f"shear; raise beta to {band.smallest_beta:.2f} or lower n_max"
             )
-        if result.outside_share > _MAX_OUTSIDE_SHARE:
+        if outside_share > _MAX_OUTSIDE_SHARE:
             warn(
-                f"{result.outside_share:.1%} of the shear weight lies outside the "
+                f"{outside_share:.1%} of the shear weight lies outside the "
                 "catalogue. Unless sources were left out by position alone, that "
                 "biases the shear; detect deeper, raise snr_min, or pass no catalogue"
             )
-        if result.distortion > _MAX_DISTORTION:
+        if scan.distortion > _MAX_DISTORTION:
             warn(
-                f"the WCS shears the pixels by {result.distortion:.2f}, more than beta "
+                f"the WCS shears the pixels by {scan.distortion:.2f}, more than beta "
                 "allows for, which can bias the shear; resample to square pixels"
             )

@@ -104,7 +104,6 @@ class Features:
     def __init__(self, variables: Variables, selection: Selection) -> None:
         gate, snr, size, modes, power = select(variables, selection)
         self._modes = _spin_two(modes, power) if variables.has_lopsidedness else modes
-        self.size = size.value
         faintness = (snr + _FAINTNESS_OFFSET).reciprocal()
         faintness *= _FAINTEST + _FAINTNESS_OFFSET
         roundness = (power[0] + _ROUND_POWER).reciprocal() * _ROUND_POWER

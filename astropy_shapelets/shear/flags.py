@@ -24,3 +24,5 @@ class ShearFlag(IntFlag):
     """Too faint, small, flat or crowded to carry any weight. Not measured."""
     FILLED = 32
     """Measured with interpolated values in nearby masked pixels."""
+    UNCERTAIN_PSF = 64
+    """The stars do not fix the PSF here, or show it to be wrong. Given no weight."""

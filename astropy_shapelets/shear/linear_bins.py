@@ -36,7 +36,6 @@ class BinnedCoefficients:
 
     def __init__(self, variables: Variables, selection: Selection) -> None:
         gate, snr, size, _, _ = select(variables, selection)
-        self.size = size.value
         self._gate = gate.value
         self._modes = variables.modes[variables.spin_two] * (1 / variables.height_sigma)
         self._noise = variables.mode_noise[variables.spin_two]

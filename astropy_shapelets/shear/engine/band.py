@@ -1,5 +1,6 @@
 """The scale of the basis, and the part of Fourier space that it reaches."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, pi, sqrt
@@ -120,17 +121,20 @@ def fourier_basis(k: np.ndarray, n_max: int, beta: float) -> np.ndarray:
 
 
 class _Falloff:
-    """How a PSF's transform falls with wavenumber, over its whole field."""
+    """How a PSF's transform falls with wavenumber, over all its regions."""
 
-    def __init__(self, transfer: Transfer) -> None:
-        ky = np.arange(-64, 65) * min(pi, 16 / transfer.fwhm) / 64
+    def __init__(self, transfers: Sequence[Transfer]) -> None:
+        self.fwhm = max(transfer.fwhm for transfer in transfers)
+        ky = np.arange(-64, 65) * min(pi, 16 / self.fwhm) / 64
         kx = ky[64:]
-        values = transfer.at(kx, ky, *transfer.sample_positions(4))
+        values = np.concatenate(
+            [t.at(kx, ky, *t.sample_positions(4)) for t in transfers]
+        )
         k = np.hypot(kx, ky[:, None])
         ring = np.rint(k / kx[1]).astype(int)
         size = np.maximum(np.abs(values), 1e-30)
         weight = np.broadcast_to(np.where(kx > 0, 2.0, 1.0), k.shape).ravel()
-        self.k, self.fwhm = kx, transfer.fwhm
+        self.k = kx
         self.noise = np.bincount(ring.ravel(), (size**-2).mean(0).ravel() * weight)[:65]
         self.least = np.full(ring.max() + 1, np.inf)
         np.minimum.at(self.least, ring, size.min(0))
@@ -163,26 +167,26 @@ class _Falloff:
         )
 
 
-def choose_band(transfer: Transfer, beta: float | None, n_max: int) -> Band:
-    """Check ``beta`` against the PSF, or choose it."""
-    falloff = _Falloff(transfer)
+def choose_band(transfers: Sequence[Transfer], beta: float | None, n_max: int) -> Band:
+    """Check ``beta`` against the PSF of every region, or choose it."""
+    falloff = _Falloff(transfers)
     if beta is not None and falloff.allows(Band(beta, n_max)):
         return Band(beta, n_max)
-    best = max(Band(1.0, n_max).smallest_beta, 0.5 * transfer.fwhm)
+    best = max(Band(1.0, n_max).smallest_beta, 0.5 * falloff.fwhm)
     while best <= MAX_BETA and not (
         falloff.amplification(best) <= _BEST_AMPLIFICATION
         and falloff.allows(Band(best, n_max))
     ):
         best *= 1.01
-    if best > min(MAX_BETA, 3 * max(transfer.fwhm, 2)):
+    if best > min(MAX_BETA, 3 * max(falloff.fwhm, 2)):
         raise InputError(
-            f"the PSF (FWHM {transfer.fwhm:.3g} pixels) cannot be deconvolved: it is "
+            f"the PSF (FWHM {falloff.fwhm:.3g} pixels) cannot be deconvolved: it is "
             "too broad, too noisy or not single-peaked; check that it is at the "
             f"image's pixel scale, or bin the image (beta is at most {MAX_BETA:g})"
         )
     if beta is not None:
         raise InputError(
-            f"the PSF (FWHM {transfer.fwhm:.3g} pixels) is too broad for beta = "
+            f"the PSF (FWHM {falloff.fwhm:.3g} pixels) is too broad for beta = "
             f"{beta:g}; raise beta to about {best:.3g}, or leave it to be chosen"
         )
     return Band(best, n_max)

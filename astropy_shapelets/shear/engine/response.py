@@ -43,6 +43,18 @@ class Variables(NamedTuple):
         """The place of the spin-2 modes."""
         return slice(None, -1 if self.has_lopsidedness else None)
 
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each peak's size and two ellipticities, and the noise in any of them.
+
+        For a small source they are ``xx + yy``, ``xx - yy`` and ``2 xy`` of its second
+        moments over ``beta**2``, so all are zero for a star under the right PSF.
+        """
+        f00 = self.f00.value
+        moments = np.vstack([self.f20.value + f00, np.sqrt(2) * self.modes.value[0]])
+        return (moments / f00).T, np.sqrt(
+            2 * self.mode_noise[0]
+        ) * self.height_sigma / f00
+
 
 def quarter_turns(n_max: int) -> np.ndarray:
     """Return the matrices of the rotations by 0, 90, 180 and 270 degrees."""

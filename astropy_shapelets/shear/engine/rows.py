@@ -1,18 +1,67 @@
 """Gather the peaks of all tiles, and share them out among a catalogue's rows."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._typing import WCSLike
 from ...imaging.pixels import nearest
 from ...imaging.sources import Sources
+from ...imaging.wcs import sky_jacobian
+from ..axes import to_sky_axes
 from ..flags import ShearFlag
 from .peaks import OVERLAP
 
 # A peak belongs to a segment this many pixels away, or to a listed position this many
 # betas away.
 _SEGMENT_REACH, _POSITION_REACH = 2, 5.0
+
+
+class Peaks(NamedTuple):
+    """All that is measured at each peak, in pixel axes.
+
+    ``moments`` and their error are those of `Variables.moments`. ``stretch`` took the
+    pixels to the undistorted frame in which they, ``e`` and ``r`` were measured.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    snr: np.ndarray
+    e: np.ndarray
+    r: np.ndarray
+    flags: np.ndarray
+    moments: np.ndarray
+    moments_err: np.ndarray
+    stretch: np.ndarray
+
+    @property
+    def weight(self) -> np.ndarray:
+        """Each one's weight in a mean; at minimum variance, the scatter of ``e``."""
+        return np.square(self.e).sum(1)
+
+    def take(self, rows: np.ndarray) -> "Peaks":
+        """Return some of the peaks."""
+        return Peaks(*(column[rows] for column in self))
+
+    def without_weight(self, uncertain: np.ndarray) -> "Peaks":
+        """Take the weight from the peaks whose PSF is uncertain, and flag them."""
+        return self._replace(
+            e=np.where(uncertain[:, None], 0.0, self.e),
+            r=np.where(uncertain[:, None, None], 0.0, self.r),
+            flags=self.flags | uncertain * np.int32(ShearFlag.UNCERTAIN_PSF),
+        )
+
+    def as_rows(self, wcs: WCSLike | None) -> "Rows":
+        """Return one row for each peak, in sky axes if there is a WCS."""
+        e, r, flags = self.e, self.r, self.flags
+        if wcs is not None:
+            jacobian = sky_jacobian(wcs, self.x, self.y) @ np.linalg.inv(self.stretch)
+            e, r = to_sky_axes(e, r, jacobian)
+            flags = flags | ~np.isfinite(jacobian).all((1, 2)) * ShearFlag.BAD_POSITION
+        size, count = self.moments[:, 0], np.ones(len(flags), int)
+        return Rows(self.x, self.y, self.snr, size, e, r, flags, count)
 
 
 class Rows(NamedTuple):
@@ -32,12 +81,12 @@ class Rows(NamedTuple):
         return Rows(*(column[rows] for column in self))
 
 
-def merge_tiles(parts: list[Rows], depths: list[np.ndarray]) -> Rows:
+def merge_tiles(parts: Sequence[Peaks], depths: Sequence[np.ndarray]) -> Peaks:
     """Join the tiles' peaks in order of y, keeping one of any that two tiles found.
 
     ``depths`` tells how far inside its own tile each peak lies.
     """
-    peaks = Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    peaks = Peaks(*map(np.concatenate, zip(*parts, strict=True)))
     depth = np.concatenate(depths)
     tile = np.repeat(np.arange(len(parts)), [len(d) for d in depths])
     (seam,) = np.nonzero(depth < 2 * OVERLAP)

@@ -7,6 +7,7 @@ import numpy as np
 from ....errors import InputError, warn
 from ....imaging.exposure import Exposure
 from ....imaging.pixels import grow
+from ....imaging.regions import Regions
 from ....imaging.statistics import sky_level_and_sigma
 from ....imaging.tiles import Tile, map_in_threads, split_into_tiles
 from .level import NoiseLevel
@@ -23,6 +24,11 @@ _LEAST_NOISE_SHARE = 0.2
 _MAX_UNCERTAINTY = 0.1
 # Noise, even in whole counts, never leaves 7 x 7 pixels all at zero.
 _EMPTY_RADIUS = 3
+# Regions share one fit of the noise's correlation unless they differ, at one of so many
+# of the shortest lags, by more than this and by more than chance.
+_SHORT_LAGS, _LIKE_CORRELATION = 7, 0.02
+# A region with less blank sky cannot fix its own correlation to better than that.
+_OWN_FIT_PIXELS = 40_000
 
 
 class ImageNoise(NamedTuple):
@@ -50,43 +56,51 @@ class ImageNoise(NamedTuple):
 
 
 def settle_noise(
-    exposure: Exposure, noise: str | np.ndarray, model: SkyModel, threads: int
-) -> ImageNoise:
-    """Combine the image's error with the estimator's ``noise`` setting."""
-    scale = _typical_sigma(exposure)
+    exposure: Exposure,
+    noise: str | np.ndarray,
+    model: SkyModel,
+    regions: Regions,
+    threads: int,
+) -> list[ImageNoise]:
+    """Combine the image's error with the estimator's ``noise``, in each region."""
+    scale, count = _typical_sigma(exposure), regions.numbers.values.max() + 1
     given = _WHITE if isinstance(noise, str) else noise
     automatic = isinstance(noise, str) and noise == "auto"
     has_error = exposure.noise is not None
     if has_error and not automatic:
-        return ImageNoise(scale, 1.0, given)
+        return [ImageNoise(scale, 1.0, given)] * count
 
-    def sum_lags(tile: Tile) -> np.ndarray:
-        pixels = exposure.read(tile.region)
-        if pixels.bad.all():
+    def sum_lags(part: tuple[Tile, int]) -> np.ndarray:
+        pixels = exposure.read(part[0].region)
+        bad = pixels.bad
+        if count > 1:
+            bad = bad | (
+                regions.numbers.as_image(exposure.shape)[part[0].region] != part[1]
+            )
+        if bad.all():
             return np.zeros((2, 1))
         sigma = scale * np.sqrt(NoiseLevel(pixels, scale).sky)
-        data = np.divide(
-            pixels.data, sigma, out=np.empty(pixels.data.shape, np.float32)
-        )
-        return model.lag_sums(data, pixels.bad | _empty_areas(data, pixels.bad))
+        data = np.divide(pixels.data, sigma, out=np.empty(bad.shape, np.float32))
+        return model.lag_sums(data, bad | _empty_areas(data, bad))
 
-    tiles = split_into_tiles(exposure.shape)
-    sums = np.asarray(sum(map_in_threads(sum_lags, tiles, threads)))
-    if sums[1, 0] < MIN_BLANK_PIXELS:
+    parts = [
+        part
+        for tile in split_into_tiles(exposure.shape)
+        for part in regions.split(tile)
+    ]
+    sums = np.zeros((count, 2, model.n_lags))
+    for (_, region), found in zip(
+        parts, map_in_threads(sum_lags, parts, threads), strict=True
+    ):
+        sums[region] += found
+    if (blank := sums[:, 1, 0].sum()) < MIN_BLANK_PIXELS:
+        problem = f"only {blank:.0f} pixels of blank sky, too few to measure the noise"
         if not has_error:
-            raise InputError(
-                f"only {sums[1, 0]:.0f} pixels of blank sky, too few to measure the "
-                "noise; pass error"
-            )
-        warn(
-            f"only {sums[1, 0]:.0f} pixels of blank sky, too few to measure the noise; "
-            "error is trusted and the noise taken as white"
-        )
-        return ImageNoise(scale, 1.0, _WHITE)
-    sky = SkyNoise(0.0, _WHITE)
-    if sums[0, 0] > _NOISELESS * sums[1, 0]:
-        sky = model.fit(sums, white=not automatic and given.size == 1)
-    if sky.variance < max(_NOISELESS, _LEAST_NOISE_SHARE * sums[0, 0] / sums[1, 0]):
+            raise InputError(f"{problem}; pass error")
+        warn(f"{problem}; error is trusted and the noise taken as white")
+        return [ImageNoise(scale, 1.0, _WHITE)] * count
+    skies = _fit_regions(sums, model, white=not automatic and given.size == 1)
+    if skies is None:
         if not has_error:
             raise InputError("the image has no noise to measure; pass error")
         warn(
@@ -94,11 +108,49 @@ def settle_noise(
             "PSF; error sets the S/N but no noise bias is corrected. Unless this is a "
             "noiseless simulation, check the units of error or give noise yourself"
         )
-        return ImageNoise(scale, 1.0, _WHITE, noiseless=True)
-    _report(sky, has_error)
-    return ImageNoise(
-        scale, sky.variance, sky.acf if automatic else given, sky.uncertainty
-    )
+        return [ImageNoise(scale, 1.0, _WHITE, noiseless=True)] * count
+    _report(skies[sums[:, 1, 0].argmax()], has_error)
+    return [
+        ImageNoise(
+            scale, sky.variance, sky.acf if automatic else given, sky.uncertainty
+        )
+        for sky in skies
+    ]
+
+
+def _fit_regions(
+    sums: np.ndarray, model: SkyModel, white: bool
+) -> list[SkyNoise] | None:
+    """Fit the noise of each region, or return `None` if the image has none.
+
+    Each region has its own level. Those alike in correlation are fitted together, since
+    that needs much more sky.
+    """
+    pixels = sums[:, 1, 0]
+    mean = sums[:, 0, 0].sum() / pixels.sum()
+    if mean <= _NOISELESS:
+        return None
+    known = (pixels >= MIN_BLANK_PIXELS) & (sums[:, 0, 0] > 0)
+    level = np.where(known, sums[:, 0, 0] / pixels.clip(1), mean)
+    sums = sums / np.column_stack([level, np.ones(len(level))])[..., None]
+    correlation = (sums[:, 0] / sums[:, 1].clip(1))[:, 1:_SHORT_LAGS]
+    leaders: list[int] = []
+    pool = np.zeros(len(sums), int)
+    for region in np.argsort(-pixels, kind="stable").tolist():
+        gaps = np.abs(correlation[leaders] - correlation[region]).max(1)
+        allowed = _LIKE_CORRELATION + 5 / np.sqrt(max(pixels[region], 1))
+        if not leaders or (gaps.min() > allowed and pixels[region] > _OWN_FIT_PIXELS):
+            leaders.append(region)
+        pool[region] = region if region in leaders else leaders[gaps.argmin()]
+    fits = {leader: model.fit(sums[pool == leader].sum(0), white) for leader in leaders}
+    main = fits[leaders[0]]
+    if main.variance < max(_NOISELESS / mean, _LEAST_NOISE_SHARE):
+        return None
+    skies = [fits[n] if fits[n].variance > _LEAST_NOISE_SHARE else main for n in pool]
+    return [
+        sky._replace(variance=sky.variance * own)
+        for sky, own in zip(skies, level, strict=True)
+    ]
 
 
 def _empty_areas(data: np.ndarray, bad: np.ndarray) -> np.ndarray:

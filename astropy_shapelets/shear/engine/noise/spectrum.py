@@ -113,9 +113,13 @@ class SkyModel:
         keep = (dx**2 + dy**2 <= self.radius**2) & ((dy > 0) | (dx >= 0))
         order = np.argsort((dx**2 + dy**2)[keep], kind="stable")
         self._dx, self._dy = dx[keep][order], dy[keep][order]
+        self.n_lags = len(order)
 
     def lag_sums(self, data: np.ndarray, bad: np.ndarray) -> np.ndarray:
-        """Return the summed products of blank pixels at each lag, and their number."""
+        """Return the summed products of blank pixels at each lag, and their number.
+
+        The lags are in order of length, from zero.
+        """
         blank = blank_sky(data, bad, self._transfer.fwhm)
         if not blank.any():
             return np.zeros((2, len(self._dx)))
