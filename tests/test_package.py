@@ -25,6 +25,7 @@ LAYERS = [
     "psf",
     "shear",
     "lensing",
+    "checks",
     "io",
     "simulate",
     "plot",

@@ -3,4 +3,4 @@
 ROOT_URI = "asdf://astropy-shapelets"
 
 #: Format versions, newest first. The first is written, and all are read.
-FORMAT_VERSIONS = ("1.0.0",)
+FORMAT_VERSIONS = ("1.1.0", "1.0.0")

@@ -34,6 +34,9 @@ def get_extensions() -> list[ManifestExtension]:
         ),
         ShapeletPSFConverter("shapelet_psf", "psf.model.ShapeletPSF"),
         ShapeletPSFConverter("varying_shapelet_psf", "psf.varying.VaryingShapeletPSF"),
+        ShapeletPSFConverter(
+            "piecewise_shapelet_psf", "psf.piecewise.PiecewiseShapeletPSF"
+        ),
         ImagePSFConverter("image_psf", "io.asdf.psfs.SavedImagePSF"),
         GriddedPSFConverter("gridded_psf", "io.asdf.psfs.SavedGriddedPSF"),
         EstimatorConverter("shear_estimator", "shear.estimator.ShearEstimator"),

@@ -1,6 +1,6 @@
 """Write the sample file of the newest format version, unless it exists.
 
-Usage: python tests/asdf/make_sample.py
+Usage: python tests/io/asdf/make_sample.py
 
 A sample holds one object under every tag, and what each computed when it was saved.
 It is made once and never rewritten: it stands for the files that users already have.
@@ -26,7 +26,12 @@ def make_models(field):
     core = image[middle - 3 : middle + 4, middle - 3 : middle + 4]
     terms = np.zeros((3, 3, 3))
     terms[0, 0, 0], terms[1, 2, 0], terms[2, 1, 1] = 1, 0.03, 0.02
+    pieces = [sh.VaryingShapeletPSF([terms], [b], (0, 63, 0, 63)) for b in (1.6, 1.8)]
+    doubtful = [[False, False], [False, True]]
     return {
+        "piecewise_psf": sh.PiecewiseShapeletPSF(
+            pieces, [[0, 1], [0, 1]], cell_size=50, doubtful=doubtful, x_0=0.5
+        ),
         "line": sh.Shapelet1D(3, beta=2, c0=3 * u.Jy, c3=0.5 * u.Jy, name="line"),
         "galaxy": sh.decompose(core, n_max=2, beta=1.5, center=(3, 3), error=1e-3),
         "elliptical": sh.EllipticalShapelet2D(1, beta=2, g1=0.2, c0_0=3, c0_1=1),
@@ -47,6 +52,7 @@ def make_tree():
     options = {"n_max": 2, "noise": "white"}
     estimators = {
         "untrained": sh.ShearEstimator(models["varying_psf"], **options),
+        "piecewise": sh.ShearEstimator(models["piecewise_psf"], **options),
         "trained": sh.ShearEstimator(models["psf"], **options),
         "linear": sh.LinearShearEstimator(models["psf"], **options),
     }

@@ -1,0 +1,133 @@
+"""Put a scanned image through every check, and drop what its PSF cannot measure."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..imaging.regions import CellMap
+from ..shear.engine.image import Image, Scan
+from ..shear.engine.rows import Peaks
+from . import nulls
+from .correlations import RHO, TAU, check_correlations
+from .psf_error import PSFError, check_flux, check_mean, measure_psf_error
+from .stars import Stars, find_stars
+from .verdict import Check
+
+# Giving up a smaller share of the sources changes no result enough to mention.
+_MOST_LOST = 0.01
+# Under a PSF a quarter too narrow, stars have about this size. Larger sources that are
+# all alike may as well be galaxies, so they draw a failed check and nothing more.
+_LARGEST_STAR = 0.35
+# The PSF's ellipticity is taken on a grid with so many cells to a side.
+_CELLS = 32
+_STAR_CHECKS = ("psf_size", "psf_g1", "psf_g2", "psf_misfit", "star_size_vs_flux")
+
+
+class Review(NamedTuple):
+    """The checks of an image, and its scan with no weight where the PSF is wrong.
+
+    ``error`` is `None` if no stars were found to judge the PSF by.
+    """
+
+    scan: Scan
+    checks: list[Check]
+    stars: Stars
+    error: PSFError | None
+
+    @property
+    def failures(self) -> list[Check]:
+        """The checks that failed."""
+        return [check for check in self.checks if not check.passed]
+
+    @property
+    def psf_is_wrong(self) -> bool:
+        """Whether sources that are surely stars contradict the PSF."""
+        names = {check.name for check in self.failures}
+        return bool(names & set(_STAR_CHECKS[:4])) and _surely_stars(self.stars)
+
+    def psf_bias(self) -> dict[str, float]:
+        """Return what the PSF's error adds to the shear's; see `Measurement`."""
+        if self.error is None:
+            return {}
+        kept = self.scan.peaks.take(self.scan.peaks.weight > 0)
+        total = np.square(self.error.mean_err)
+        if len(kept.x):
+            local = [part.at(kept.x, kept.y) for part in self.error.local]
+            total += np.average(local, axis=1, weights=kept.weight) ** 2
+        # Galaxies are faint, and the PSF's stars about half as bright as the brightest.
+        total[0] += sum(
+            c.value**2 / 4 for c in self.failures if c.name == "star_size_vs_flux"
+        )
+        return {"m": float(np.sqrt(total[0])), "c": float(np.sqrt(total[1:].mean()))}
+
+
+def review(scan: Scan, saturated: np.ndarray) -> Review:
+    """Check a scan; ``saturated`` holds the ``(x, y)`` of the saturated stars."""
+    image, peaks = scan.image, scan.peaks
+    shape, beta = image.exposure.shape, image.setups[0].band.beta
+    doubtful = image.regions.doubtful
+    trusted = peaks.take(~doubtful.at(peaks.x, peaks.y))
+    checks = [_check_loss("psf_seams", doubtful, peaks)]
+    stars, error = find_stars(trusted, shape), None
+    if len(stars.snr):
+        error = measure_psf_error(stars, trusted, shape)
+        wrong = error.harm()
+        wrong = wrong.holding((wrong.values > 1) & _surely_stars(stars))
+        checks += [*check_mean(error), _check_loss("psf_misfit", wrong, trusted)]
+        checks.append(check_flux(stars, error))
+        peaks = peaks.without_weight(wrong.at(peaks.x, peaks.y))
+    else:
+        checks += [Check.untested(name, "no bright stars") for name in _STAR_CHECKS]
+
+    galaxies = nulls.Galaxies.of(peaks, beta, shape)
+    if len(stars.snr):
+        fields = _star_fields(image, stars)
+        checks += check_correlations(stars, fields, galaxies, shape)
+    else:
+        checks += [Check.untested(name, "no bright stars") for name in (*RHO, *TAU)]
+    if galaxies is None:
+        names = "vs_psf", "vs_pixel_axes", "in_strips", "around_stars"
+        checks += [
+            Check.untested(f"shear_{name}", "too few galaxies") for name in names
+        ]
+    else:
+        cells = CellMap.covering(shape, _CELLS)
+        psf_shear = cells.holding(_psf_moments(image, cells.centres())[1])
+        bright = np.vstack([saturated, stars.position[np.argsort(-stars.snr)]])
+        checks += [
+            nulls.check_leakage(galaxies, psf_shear.at(*galaxies.position.T)),
+            nulls.check_pixel_axes(galaxies),
+            nulls.check_strips(galaxies),
+            nulls.check_around_stars(galaxies, bright),
+        ]
+    return Review(scan._replace(peaks=peaks), checks, stars, error)
+
+
+def _surely_stars(stars: Stars) -> bool:
+    return bool(np.median(stars.error[:, 0]) < _LARGEST_STAR)
+
+
+def _check_loss(name: str, area: CellMap, peaks: Peaks) -> Check:
+    """Test the share of the peaks that lie in an area that is given no weight."""
+    lost = np.count_nonzero(area.at(peaks.x, peaks.y)) / max(len(peaks.x), 1)
+    return Check.of(name, lost, _MOST_LOST, area.describe() if lost else "")
+
+
+def _star_fields(image: Image, stars: Stars) -> dict[str, np.ndarray]:
+    """Return the PSF's ellipticity at the stars, and its errors in the usual units."""
+    size, shear = _psf_moments(image, stars.position)
+    error = stars.error * image.setups[0].band.beta ** 2 / size[:, None]
+    return {"g": shear, "dg": error[:, 1:] @ [0.5, 0.5j], "q": shear * error[:, 0]}
+
+
+def _psf_moments(image: Image, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the PSF's ``T = xx + yy`` and its ellipticity, at the scale beta."""
+    region = image.regions.numbers.at(*position.T)
+    k = np.array([-1.0, 0, 1]) / image.setups[0].band.beta
+    fall = np.empty((len(position), 3, 3))
+    for number in np.unique(region):
+        here = position[region == number]
+        transform = image.setups[number].transfer.at(k, k, *here.T)
+        fall[region == number] = -2 * np.log(np.abs(transform)) / k[2] ** 2
+    xx, yy, xy = fall[:, 1, 2], fall[:, 2, 1], (fall[:, 2, 2] - fall[:, 2, 0]) / 4
+    return xx + yy, (xx - yy + 2j * xy) / (2 * (xx + yy))

@@ -1,0 +1,12 @@
+%YAML 1.1
+---
+$schema: http://stsci.edu/schemas/yaml-schema/draft-01
+id: asdf://astropy-shapelets/schemas/shear_estimator-1.1.0
+title: The calibrated shear estimator
+description: |
+  As version 1.0.0, but its PSF may be any model.
+
+allOf:
+  - $ref: "common-1.1.0#/definitions/estimator"
+  - $ref: "shear_estimator-1.0.0#/allOf/1"
+...
