@@ -17,6 +17,7 @@ from .fitting.decompose import decompose as decompose
 from .fitting.fitter import ConvolutionFitter as ConvolutionFitter
 from .fitting.spectra.decompose import decompose_line as decompose_line
 from .fitting.stamps import decompose_stamps as decompose_stamps
+from .imaging.exposure import Exposure as Exposure
 from .io.asdf.files import read_asdf as read_asdf
 from .io.catalogs.read import read_catalog as read_catalog
 from .io.images.read import read_image as read_image
@@ -33,8 +34,8 @@ from .models.shapelet1d import Shapelet1D as Shapelet1D
 from .models.shapelet2d import Shapelet2D as Shapelet2D
 from .pipeline.files.survey import RunSummary as RunSummary
 from .pipeline.files.survey import measure_files as measure_files
-from .pipeline.measure import Measurement as Measurement
 from .pipeline.measure import measure_image as measure_image
+from .pipeline.measurement import Measurement as Measurement
 from .psf.build import build_psf as build_psf
 from .psf.diagnostics import PSFDiagnostics as PSFDiagnostics
 from .psf.diagnostics import psf_diagnostics as psf_diagnostics

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from .imaging.exposure import Exposure
     from .imaging.sources import Sources
-    from .pipeline.measure import Measurement as Measurement
+    from .pipeline.measurement import Measurement as Measurement
 
 # `Union` takes names in quotes, so none of these slow modules is imported to run.
 ImageLike: TypeAlias = Union[ArrayLike, "NDData", "Exposure"]

@@ -9,7 +9,13 @@ from ..shear.engine.image import Image, Scan
 from ..shear.engine.rows import Peaks
 from . import nulls
 from .correlations import RHO, TAU, check_correlations
-from .psf_error import PSFError, check_flux, check_mean, measure_psf_error
+from .psf_error import (
+    FIELD_TOLERANCE,
+    PSFError,
+    check_flux,
+    check_mean,
+    measure_psf_error,
+)
 from .stars import Stars, find_stars
 from .verdict import Check
 
@@ -26,13 +32,15 @@ _STAR_CHECKS = ("psf_size", "psf_g1", "psf_g2", "psf_misfit", "star_size_vs_flux
 class Review(NamedTuple):
     """The checks of an image, and its scan with no weight where the PSF is wrong.
 
-    ``error`` is `None` if no stars were found to judge the PSF by.
+    ``error`` is `None` if no stars were found to judge the PSF by. ``wrong`` is true
+    where they took the weight away.
     """
 
     scan: Scan
     checks: list[Check]
-    stars: Stars
-    error: PSFError | None
+    stars: Stars | None = None
+    error: PSFError | None = None
+    wrong: CellMap | None = None
 
     @property
     def failures(self) -> list[Check]:
@@ -42,8 +50,26 @@ class Review(NamedTuple):
     @property
     def psf_is_wrong(self) -> bool:
         """Whether sources that are surely stars contradict the PSF."""
-        names = {check.name for check in self.failures}
-        return bool(names & set(_STAR_CHECKS[:4])) and _surely_stars(self.stars)
+        stars = self.stars
+        return bool(self.faults and stars is not None and _surely_stars(stars))
+
+    @property
+    def faults(self) -> str:
+        """The failed tests of the PSF against the stars, in words."""
+        return ", ".join(
+            f"{check.name} {check.value:.2g} ({check.where})"
+            for check in self.failures
+            if check.name in _STAR_CHECKS[:4]
+        )
+
+    @property
+    def harm(self) -> float:
+        """The rms bias that the PSF's error gives, over the most that is tolerated."""
+        if self.error is None:
+            return np.inf
+        mean = np.abs(self.error.mean / FIELD_TOLERANCE).max()
+        local = np.sqrt(np.mean(self.error.harm().values ** 2) / _MOST_LOST)
+        return float(max(mean, local))
 
     def psf_bias(self) -> dict[str, float]:
         """Return what the PSF's error adds to the shear's; see `Measurement`."""
@@ -61,14 +87,14 @@ class Review(NamedTuple):
         return {"m": float(np.sqrt(total[0])), "c": float(np.sqrt(total[1:].mean()))}
 
 
-def review(scan: Scan, saturated: np.ndarray) -> Review:
-    """Check a scan; ``saturated`` holds the ``(x, y)`` of the saturated stars."""
+def review(scan: Scan) -> Review:
+    """Check a scan."""
     image, peaks = scan.image, scan.peaks
     shape, beta = image.exposure.shape, image.setups[0].band.beta
     doubtful = image.regions.doubtful
     trusted = peaks.take(~doubtful.at(peaks.x, peaks.y))
     checks = [_check_loss("psf_seams", doubtful, peaks)]
-    stars, error = find_stars(trusted, shape), None
+    stars, error, wrong = find_stars(trusted, shape), None, None
     if len(stars.snr):
         error = measure_psf_error(stars, trusted, shape)
         wrong = error.harm()
@@ -93,14 +119,17 @@ def review(scan: Scan, saturated: np.ndarray) -> Review:
     else:
         cells = CellMap.covering(shape, _CELLS)
         psf_shear = cells.holding(_psf_moments(image, cells.centres())[1])
-        bright = np.vstack([saturated, stars.position[np.argsort(-stars.snr)]])
+        bright = stars.position[np.argsort(-stars.snr)]
+        if (table := getattr(image.exposure.psf, "stars", None)) is not None:
+            table = table[table["reason"] == "saturated"]
+            bright = np.vstack([np.column_stack([table["x"], table["y"]]), bright])
         checks += [
             nulls.check_leakage(galaxies, psf_shear.at(*galaxies.position.T)),
             nulls.check_pixel_axes(galaxies),
             nulls.check_strips(galaxies),
             nulls.check_around_stars(galaxies, bright),
         ]
-    return Review(scan._replace(peaks=peaks), checks, stars, error)
+    return Review(scan._replace(peaks=peaks), checks, stars, error, wrong)
 
 
 def _surely_stars(stars: Stars) -> bool:

@@ -12,7 +12,8 @@ SIGNIFICANCE = 3.5
 
 # What it means when a test fails, by the start of its name.
 _MEANINGS = {
-    "supplied_psf": "the PSF that was given does not match the stars",
+    "supplied_psf": "the PSF that was given does not match the stars, so one was "
+    "built from them instead; mend_psf=False (--keep-psf) keeps yours",
     "psf_size": "the stars and the PSF differ in size, which scales the shear",
     "psf_g": "the stars and the PSF differ in ellipticity, which adds to the shear",
     "psf_seams": "the PSF jumps, and sources whose side is uncertain have no weight",
@@ -48,6 +49,10 @@ class Check(NamedTuple):
         """Record that this image cannot make the test, which is no failure."""
         return cls(name, nan, nan, True, f"not tested: {reason}")
 
+    def as_record(self) -> dict[str, Any]:
+        """Return the check for a ``meta``, where `None` compares better than NaN."""
+        return {k: None if v != v else v for k, v in self._asdict().items()}
+
     def explain(self) -> str:
         """Say what has failed, by how much and where."""
         meaning = next(v for k, v in _MEANINGS.items() if self.name.startswith(k))
@@ -59,7 +64,10 @@ class Check(NamedTuple):
 
 def tabulate(checks: Iterable[Mapping[str, Any]]) -> Table:
     """Return the table of the checks that a result's ``meta`` lists."""
-    rows = [[check[name] for name in Check._fields] for check in checks]
+    rows = [
+        [nan if check[name] is None else check[name] for name in Check._fields]
+        for check in checks
+    ]
     kinds = str, float, float, bool, str
     table = Table(rows=rows or None, names=Check._fields, dtype=kinds)
     table["value"].format = table["limit"].format = ".3g"

@@ -14,7 +14,9 @@ from ..errors import import_extra
 from ..io.results import check_output, make_folder, replace_atomically, write_figure
 from ..lensing.maps import kaiser_squires, shear_map
 from ..lensing.profile import shear_profile
-from ..pipeline.measure import Measurement, collect_warnings, measure_image
+from ..pipeline.measure import measure_image
+from ..pipeline.measurement import Measurement
+from ..pipeline.records import collect_warnings
 from ..plot import plot_shear_map, plot_shear_profile, plot_summary
 from ..plot.canvas import largest
 from ..plot.lensing import show_convergence

@@ -67,6 +67,10 @@ def _describe(summary: "RunSummary") -> str:
     if "psf_fwhm" in meta:
         lines["PSF FWHM"] = f"{meta['psf_fwhm']:.2f} pixels"
     lines["mean shear"] = f"{shear} ({meta['frame']} axes, {meta['method']})"
+    if error := meta.get("psf_error"):
+        lines["PSF error"] = f"adds {error['m']:.1%} of the shear, and {error['c']:.4f}"
+    if made := [c["passed"] for c in meta.get("checks", ()) if c["value"] is not None]:
+        lines["checks"] = f"{sum(made)} of {len(made)} passed"
     lines["output"] = str(summary.path)
     return "\n".join(f"{name + ':':12}{text}" for name, text in lines.items())
 

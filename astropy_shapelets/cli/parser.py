@@ -119,6 +119,16 @@ def _add_image(parser: argparse.ArgumentParser) -> None:
         const=None,
         help="subtract no sky",
     )
+    clean = group.add_mutually_exclusive_group()
+    clean.add_argument(
+        "--artefacts",
+        type=names,
+        metavar="KINDS",
+        help="remove only these, such as trails,stripes (default: all kinds)",
+    )
+    clean.add_argument(
+        "--no-artefacts", dest="artefacts", action="store_false", help="remove none"
+    )
     add(
         "--pixel-axes",
         action="store_true",
@@ -151,6 +161,12 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="of the variation of a PSF built from stars (default: chosen from them)",
     )
+    for flag, name, meaning in (
+        ("--no-psf-regions", "psf_regions", "build one smooth PSF, with no seams"),
+        ("--keep-psf", "mend_psf", "use --psf even if the stars contradict it"),
+        ("--no-checks", "checks", "do not test the PSF, or run the null tests"),
+    ):
+        add(flag, dest=name, action="store_false", help=meaning)
 
 
 def _add_catalog(parser: argparse.ArgumentParser) -> None:
@@ -233,6 +249,11 @@ def _file_or_number(text: str) -> str | float:
         return text if os.path.exists(text) else float(text)
     except ValueError:
         return text
+
+
+def names(text: str) -> tuple[str, ...]:
+    """Read a list of names, with commas between them."""
+    return tuple(name.strip() for name in text.split(","))
 
 
 def bits(text: str) -> int:

@@ -1,6 +1,7 @@
 """One observation: an image with its noise, masks, WCS and PSF."""
 
 from copy import copy
+from numbers import Real
 from os import PathLike
 from typing import Any, Literal, NamedTuple, Self
 
@@ -13,9 +14,13 @@ from .._typing import ErrorLike, ImageLike, PSFLike, WCSLike
 from ..errors import InputError
 from .tiles import LazyImage, Region
 
+__all__ = ["Exposure"]
+
 NoiseKind = Literal["error", "variance", "weight"]
 Plane = np.ndarray | LazyImage
 _EVERYTHING = (slice(None), slice(None))
+# Even cgs units give under this, so a larger number is a flux and not a magnitude.
+_LARGEST_ZERO_POINT = 100.0
 
 
 class Pixels(NamedTuple):
@@ -50,6 +55,17 @@ class Exposure:
         Non-zero is bad. It adds to any mask that ``data`` carries.
     wcs : astropy or gwcs WCS, optional
         Where the pixels are on the sky.
+    band : str, optional
+        The filter's name, which names the flux columns.
+    zero_point : float, optional
+        The AB magnitude of a source whose pixels sum to 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy_shapelets import Exposure
+    >>> Exposure(np.zeros((200, 300)), error=5.0, band="r", zero_point=30)
+    <Exposure(300 x 200 pixels, band='r', zero_point=30)>
     """
 
     data: Plane
@@ -57,10 +73,14 @@ class Exposure:
     wcs: WCSLike | None = None
     unit: u.UnitBase | None = None
     masks: tuple[Plane, ...] = ()
+    band: str | None = None
+    zero_point: float | None = None
     # The noise as it was given; as a sigma, times the factor, it is in the data's unit.
     noise: Plane | None = None
     noise_kind: NoiseKind = "error"
     noise_factor: float = 1.0
+    # Whether the noise was measured from the sky, and so is smoothed over any steps.
+    noise_is_measured: bool = False
     # The level at which its header says that pixels saturate.
     saturation: float | None = None
 
@@ -72,6 +92,8 @@ class Exposure:
         error: ErrorLike | None = None,
         mask: ArrayLike | None = None,
         wcs: WCSLike | None = None,
+        band: str | None = None,
+        zero_point: float | None = None,
     ) -> None:
         masks = [mask]
         if isinstance(data, Exposure):
@@ -97,6 +119,18 @@ class Exposure:
                 self.masks += (np.broadcast_to(plane, self.shape),)
         self.psf = self.psf if psf is None else psf
         self.wcs = self.wcs if wcs is None else wcs
+        if band is not None:
+            self.band = _checked_band(band)
+        if zero_point is not None:
+            self.zero_point = _checked_zero_point(zero_point)
+
+    def __repr__(self) -> str:
+        parts = [f"{self.shape[1]} x {self.shape[0]} pixels"]
+        if self.band is not None:
+            parts.append(f"band={self.band!r}")
+        if self.zero_point is not None:
+            parts.append(f"zero_point={self.zero_point:g}")
+        return f"<Exposure({', '.join(parts)})>"
 
     def replace(self, **changes: object) -> Self:
         """Return a copy with other attributes, which shares the pixels."""
@@ -164,6 +198,24 @@ class Exposure:
             raise InputError(f"the {kind} must be positive and finite, not {noise}")
         self.noise = as_plane(noise, "error", self.shape) if noise.ndim else noise
         return mask
+
+
+def _checked_band(band: object) -> str:
+    if not (isinstance(band, str) and band.strip() and band.isascii()):
+        raise InputError(f"band must be a name in ASCII, such as 'r', not {band!r}")
+    return band.strip()
+
+
+def _checked_zero_point(given: object) -> float:
+    value = given
+    if isinstance(given, u.Quantity) and given.unit in (u.mag, u.ABmag):
+        value = given.value
+    if not (isinstance(value, Real) and abs(float(value)) < _LARGEST_ZERO_POINT):
+        raise InputError(
+            "zero_point must be the magnitude of a source whose pixels sum to 1, not "
+            f"{given!r}"
+        )
+    return float(value)
 
 
 def _unwrap(

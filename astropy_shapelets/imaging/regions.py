@@ -140,14 +140,14 @@ def _nearest_known(values: np.ndarray, known: np.ndarray) -> np.ndarray:
 def map_depth(exposure: Exposure) -> CellMap:
     """Return the log of the sky's noise, with its steps left sharp.
 
-    It comes from the exposure's noise map, or without one from the differences between
+    It comes from a noise map that was given, or else from the differences between
     neighbouring pixels, which neither the sky's level nor faint galaxies touch.
     """
     cells = CellMap.covering(exposure.shape)
     step, sigma = cells.step, np.full(cells.values.shape, np.nan)
     for tile in split_into_tiles(exposure.shape, unit=step):
         data, error, bad = exposure.read(tile.region)
-        if isinstance(error, np.ndarray):
+        if isinstance(error, np.ndarray) and not exposure.noise_is_measured:
             size = np.where(bad, np.nan, error)
         else:
             data[bad] = np.nan

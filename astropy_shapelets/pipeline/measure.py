@@ -1,91 +1,31 @@
 """One image in, one measurement out."""
 
-import hashlib
-import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 from astropy.nddata import NDData
-from astropy.stats import gaussian_sigma_to_fwhm
-from astropy.table import QTable
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from .._typing import CatalogLike, ErrorLike, ImageLike, PathLike, PSFLike, WCSLike
+from .._typing import CatalogLike, ErrorLike, ImageLike, PSFLike, WCSLike
 from ..errors import ShapeletsWarning
-from ..imaging.detection import DEFAULT_THRESHOLD, SIGMA_PER_FWHM, detect
 from ..imaging.exposure import Exposure
-from ..imaging.masks import mask_defects, mask_saturated_stars
-from ..imaging.sky import DEFAULT_BOX, remove_sky
-from ..imaging.sources import Sources, as_sources
+from ..imaging.sky import DEFAULT_BOX
+from ..imaging.sources import as_sources
 from ..imaging.wcs import celestial_wcs
 from ..io.images.header import read_saturation
-from ..io.results import check_output, find_format, to_plain, write_result
-from ..lensing.mean import MeanShear, mean_shear
-from ..psf.build import build_psf
-from ..shear.base import PeakEstimator
+from ..lensing.mean import mean_shear
 from ..validation import whole_number
+from .measurement import Measurement, record_run
 from .positions import check_positions
+from .prepare import Preparation
+from .records import Stopwatch, collect_warnings
 from .settings import MAX_THREADS, Settings
+from .trial import Trials
 
-__all__ = ["Measurement", "measure_image"]
-
-# Smoothing this much too wide or narrow loses under 6% of a source's S/N.
-_WIDTH_TOLERANCE = 1.4
-# In pixels: typical seeing, for the search that finds the stars.
-_FIRST_FWHM = 3.5
-# Sources are detected this far below the estimator's floor, so that none is left out.
-_THRESHOLD_PER_FLOOR = 0.8
-# A source counts as a galaxy above this size, which few bright stars reach.
-_GALAXY_SIZE = 0.05
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """What `measure_image` found.
-
-    Attributes
-    ----------
-    catalog : `~astropy.table.QTable`
-        The shear table. Its ``meta`` records the version, settings and warnings.
-    psf : object
-        The PSF that was built, or the one that was given.
-    estimator : `ShearEstimator` or `LinearShearEstimator`
-        The estimator that made the table.
-    shear : `MeanShear`
-        The mean over the image.
-    warnings : tuple of str
-        Every reason found to doubt the result.
-    seconds : dict
-        The CPU time of each step.
-    """
-
-    catalog: QTable
-    psf: PSFLike
-    estimator: PeakEstimator
-    shear: MeanShear
-    warnings: tuple[str, ...]
-    seconds: dict[str, float]
-    _exposure: Exposure = field(repr=False)
-
-    @property
-    def data(self) -> np.ndarray:
-        """A new array of the image without its sky, zero where it is masked."""
-        return self._exposure.read().data
-
-    @property
-    def mask(self) -> np.ndarray:
-        """A new array that is `True` at the pixels that were not used."""
-        return self._exposure.read().bad
-
-    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Save to ``.asdf`` (catalogue, PSF and estimator), ``.fits`` or ``.ecsv``."""
-        find_format(path)
-        path = check_output(path, overwrite=overwrite)
-        write_result(path, self.catalog, psf=self.psf, estimator=self.estimator)
+__all__ = ["measure_image"]
 
 
 def measure_image(
@@ -107,6 +47,10 @@ def measure_image(
     psf_degree: int | None = None,
     background_box: int | None = DEFAULT_BOX,
     origin: float | None = None,
+    artefacts: bool | Collection[str] = True,
+    psf_regions: bool = True,
+    checks: bool = True,
+    mend_psf: bool = True,
     shear_weights: np.ndarray | None = None,
     threads: int = 1,
 ) -> Measurement:
@@ -142,6 +86,15 @@ def measure_image(
     origin : float, optional
         The coordinate of the first pixel's centre in ``catalog``. By default it is 1
         for SExtractor's columns and 0 for others, which is checked against the image.
+    artefacts : bool or list of str, optional
+        Find and remove the artefacts of :doc:`/artefacts`: all, none or those named.
+    psf_regions : bool, optional
+        Let a PSF from the stars jump at seams, as for ``regions`` of `build_psf`.
+    checks : bool, optional
+        Test the PSF against the stars, give no weight where it is wrong, and run the
+        null tests; see :doc:`/checks`.
+    mend_psf : bool, optional
+        If the stars contradict ``psf``, use their own PSF instead, and say so.
     shear_weights : array_like, optional
         The ``weights`` of a trained `ShearEstimator`, instead of the fixed ones.
     threads : int, optional
@@ -176,120 +129,36 @@ def measure_exposure(
     notes: tuple[str, ...] = (),
 ) -> Measurement:
     """Do the work of `measure_image`, keeping its warnings beside the ``notes``."""
-    seconds: dict[str, float] = {}
+    watch = Stopwatch()
     with collect_warnings() as own_notes, threadpool_limits(1):
         exposure = exposure.replace(wcs=celestial_wcs(exposure.wcs))
-        psf, sources, estimator = exposure.psf, None, None
+        sources, estimator = None, None
         if catalog is not None:
             sources = as_sources(
                 catalog, exposure.shape, exposure.wcs, origin=settings.origin
             )
-        if psf is not None:
-            estimator = settings.make_estimator(psf, weights)
-        with _timed(seconds, "masks"):
-            level = settings.saturation or exposure.saturation
-            exposure = mask_defects(
-                exposure, level, from_header=not settings.saturation
-            )
-        with _timed(seconds, "background"):
-            exposure = remove_sky(
-                exposure,
-                settings.background_box,
-                trust_error=settings.noise != "auto",
-                threads=threads,
-            )
-        finder = _Finder(exposure, settings, threads, seconds)
-        if estimator is None:
-            candidates = finder.find(_FIRST_FWHM)
-            with _timed(seconds, "psf"):
-                psf = build_psf(exposure, candidates, degree=settings.psf_degree)
-                estimator = settings.make_estimator(psf, weights)
-                exposure = mask_saturated_stars(exposure, psf.stars)
-        peaks = finder.find(
-            _choose_smoothing(estimator._setup.transfer.fwhm, estimator.beta)
-        )
+        # A PSF that cannot be used is refused before any pixel is read.
+        if exposure.psf is not None:
+            estimator = settings.make_estimator(exposure.psf, weights)
+        preparation = Preparation(exposure, settings, threads, watch)
+        trials = Trials(preparation, sources, settings, weights, train, threads, watch)
+        trial = trials.run(preparation.exposure, estimator)
+        if exposure.psf is not None:
+            trial = trials.mend(trial)
         if sources is not None:
+            peaks = trials.detect(trial.estimator)
             check_positions(sources, peaks, exposure.shape, catalog, settings.origin)
-        with _timed(seconds, "shear"):
-            sources = peaks if sources is None else sources
-            if train or (estimator._needs_training and weights is None):
-                estimator.train(exposure, sources, threads=threads)
-            table = estimator.measure(exposure, sources, threads=threads)
-            shear = mean_shear(table)
-    messages = (*notes, *own_notes)
-    stars = getattr(psf, "stars", None) if exposure.psf is None else None
-    table.meta |= to_plain(
-        {
-            "n_stars": 0 if stars is None else stars["used"].sum(),
-            "n_galaxies": _count_galaxies(table),
-            "settings": asdict(settings) | {"weights": _digest(estimator.weights)},
-            "warnings": messages,
-        }
+        shear = mean_shear(trial.table)
+    psf: Any = trial.exposure.psf
+    messages = record_run(
+        trial.table,
+        settings,
+        trial.estimator.weights,
+        trial.review.checks,
+        (*notes, *own_notes, *trial.notes),
+        n_stars=0 if psf is exposure.psf else psf.stars["used"].sum(),
+        psf_error=trial.review.psf_bias(),
     )
-    return Measurement(table, psf, estimator, shear, messages, seconds, exposure)
-
-
-def _digest(weights: np.ndarray) -> str:
-    """Return a short name for a set of weights, the same only for the same set."""
-    return hashlib.sha256(weights.astype("<f8").tobytes()).hexdigest()[:12]
-
-
-def _count_galaxies(table: QTable) -> int:
-    """Count the sources that carry weight and are larger than the PSF."""
-    has_weight = (table["r11"] != 0) | (table["r22"] != 0)
-    return int(np.sum(has_weight & (table["size"] > _GALAXY_SIZE)))
-
-
-@contextmanager
-def collect_warnings() -> Iterator[list[str]]:
-    """Yield a list that, on exit, holds each `ShapeletsWarning` once.
-
-    Other warnings are issued again.
-    """
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ShapeletsWarning)
-        yield messages
-    for item in caught:
-        if not issubclass(item.category, ShapeletsWarning):
-            warnings.warn_explicit(
-                item.message, item.category, item.filename, item.lineno
-            )
-        elif str(item.message) not in messages:
-            messages.append(str(item.message))
-
-
-@contextmanager
-def _timed(seconds: dict[str, float], step: str) -> Iterator[None]:
-    start = time.process_time()
-    yield
-    seconds[step] = seconds.get(step, 0) + time.process_time() - start
-
-
-@dataclass
-class _Finder:
-    """Detects again only if the smoothing that is asked for is much different."""
-
-    exposure: Exposure
-    settings: Settings
-    threads: int
-    seconds: dict[str, float]
-    last: tuple[float, Sources] | None = None
-
-    def find(self, fwhm: float) -> Sources:
-        if self.last and abs(np.log(fwhm / self.last[0])) < np.log(_WIDTH_TOLERANCE):
-            return self.last[1]
-        floor = self.settings.snr_min or np.inf
-        threshold = min(DEFAULT_THRESHOLD, _THRESHOLD_PER_FLOOR * floor)
-        with _timed(self.seconds, "detection"):
-            found = detect(
-                self.exposure, fwhm=fwhm, threshold=threshold, threads=self.threads
-            )
-        self.last = fwhm, found
-        return found
-
-
-def _choose_smoothing(fwhm: float, beta: float) -> float:
-    """Return the ``fwhm`` at which `detect` sees the peaks that the estimator sees."""
-    variance = max(beta**2 - (fwhm / gaussian_sigma_to_fwhm) ** 2, 1)
-    return np.sqrt(variance) / SIGMA_PER_FWHM
+    return Measurement(
+        trial.table, psf, trial.estimator, shear, messages, watch.seconds, trial.review
+    )

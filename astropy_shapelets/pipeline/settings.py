@@ -1,5 +1,6 @@
 """The choices that decide a measurement's result."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,10 @@ class Settings(EstimatorOptions):
     psf_degree: int | None = None
     background_box: int | None = DEFAULT_BOX
     origin: float | None = None
+    artefacts: bool | Collection[str] = True
+    psf_regions: bool = True
+    checks: bool = True
+    mend_psf: bool = True
 
     def __post_init__(self) -> None:
         one_of("method", self.method, ESTIMATORS)

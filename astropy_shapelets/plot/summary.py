@@ -12,8 +12,10 @@ from ..imaging.tiles import Tile
 from ..lensing.maps import shear_map
 from ..lensing.mean import shear_terms, solve_shear
 from ..models.kernel.adapter import as_kernel
+from ..psf.varying import VaryingShapeletPSF
 from ..shear.flags import ShearFlag
 from .canvas import BLUE, GREY, RED, largest
+from .checks import draw_checks, draw_seams, draw_shape_error, draw_size_error
 from .lensing import plot_shear_map
 from .models import show_light
 from .psf import plot_psf_residuals, plot_psf_whiskers, plot_stellar_locus
@@ -40,7 +42,7 @@ def plot_summary(measurement: Measurement, *, figure: Figure | None = None) -> F
     measurement : `~astropy_shapelets.Measurement`
         From `~astropy_shapelets.measure_image`.
     figure : `~matplotlib.figure.Figure`, optional
-        An empty figure, best about 17 by 10 inches with a constrained layout. By
+        An empty figure, best about 17 by 14 inches with a constrained layout. By
         default a new one, which pyplot does not manage: use its ``savefig``.
 
     Returns
@@ -49,15 +51,18 @@ def plot_summary(measurement: Measurement, *, figure: Figure | None = None) -> F
     """
     if figure is None:
         figures = import_extra("matplotlib.figure", "plot")
-        figure = figures.Figure(figsize=(17, 10), layout="constrained")
+        figure = figures.Figure(figsize=(17, 14), layout="constrained")
     lines = _warning_lines(measurement.warnings)
-    grid = figure.add_gridspec(3, 4, height_ratios=[0.17 + 0.055 * len(lines), 1, 1])
+    grid = figure.add_gridspec(4, 4, height_ratios=[0.17 + 0.055 * len(lines), 1, 1, 1])
     _write_heading(figure.add_subplot(grid[0, :]), measurement, lines)
     panels = [_sky, _locus, _whiskers, _residuals, _sizes, _flags, _quarters, _map]
+    panels += [_size_error, _shape_error, _checks]
     for place, draw in enumerate(panels):
-        ax = figure.add_subplot(grid[1 + place // 4, place % 4])
+        row, column = divmod(place, 4)
+        span = slice(column, None if draw is _checks else column + 1)
+        ax = figure.add_subplot(grid[1 + row, span])
         hint = draw(ax, measurement)
-        if ax.get_aspect() == "auto":
+        if ax.get_aspect() == "auto" and draw is not _checks:
             ax.set_box_aspect(1)
         ax.annotate(
             textwrap.fill(hint, 44),
@@ -141,11 +146,17 @@ def _sky(ax: Axes, measurement: Measurement) -> str:
     masked = np.ma.masked_equal(bad, False)
     ax.imshow(masked, cmap=ListedColormap([_MASK_COLOUR]), **style)
     if (stars := getattr(measurement.psf, "stars", None)) is not None:
-        stars = stars[stars["used"]]
-        ax.scatter(stars["x"], stars["y"], s=60, facecolors="none", edgecolors=BLUE)
+        rejected = ~np.isin(stars["reason"], ["", "faint", "extended", "surplus"])
+        for rows, colour in ((stars["used"], BLUE), (rejected, RED)):
+            x, y = stars["x"][rows], stars["y"][rows]
+            ax.scatter(x, y, s=60, facecolors="none", edgecolors=colour)
+    draw_seams(ax, measurement._review)
     ax.set(xlabel="x (pixels)", ylabel="y (pixels)")
     ax.set_title(f"Image less sky, {bad.mean():.1%} masked")
-    return "The sky should be flat, defects masked (orange), stars (blue) spread out."
+    return (
+        "The sky should be flat, and defects masked (orange). Stars are used (blue) or "
+        "rejected (red); the rejected should not gather."
+    )
 
 
 def _locus(ax: Axes, measurement: Measurement) -> str:
@@ -168,10 +179,32 @@ def _whiskers(ax: Axes, measurement: Measurement) -> str:
 
 
 def _residuals(ax: Axes, measurement: Measurement) -> str:
-    if not _has_stars(measurement):
+    psf = measurement.psf
+    if not isinstance(psf, VaryingShapeletPSF) or psf.stars is None:
         return _leave_blank(ax, "Stars - model", "The PSF was supplied,\nnot fitted")
-    plot_psf_residuals(measurement.psf, ax=ax)
+    plot_psf_residuals(psf, ax=ax)
     return "Sticks and colours should be random, with no pattern across the field."
+
+
+def _size_error(ax: Axes, measurement: Measurement) -> str:
+    if measurement._review.error is None:
+        return _leave_blank(ax, "Bias from the PSF's size", "No star was checked")
+    draw_size_error(ax, measurement._review)
+    return "All should be pale. Lines are seams; hatched areas have no weight."
+
+
+def _shape_error(ax: Axes, measurement: Measurement) -> str:
+    if measurement._review.error is None:
+        return _leave_blank(ax, "Bias from its shape", "No star was checked")
+    draw_shape_error(ax, measurement._review)
+    return "Neighbouring stars' sticks should not line up."
+
+
+def _checks(ax: Axes, measurement: Measurement) -> str:
+    if not len(checks := measurement.checks):
+        return _leave_blank(ax, "Checks", "The checks were turned off")
+    draw_checks(ax, checks)
+    return "Every bar should end short of the line."
 
 
 def _sizes(ax: Axes, measurement: Measurement) -> str:

@@ -23,7 +23,9 @@ from ...io.images.read import ImageFile, ImageFiles, open_image
 from ...io.psf.read import read_psf
 from ...io.results import check_output, to_plain, write_figure, write_result
 from ...plot import plot_summary
-from ..measure import Measurement, collect_warnings, measure_exposure
+from ..measure import measure_exposure
+from ..measurement import Measurement
+from ..records import collect_warnings
 from ..settings import Settings
 from .merge import merge_catalogs
 

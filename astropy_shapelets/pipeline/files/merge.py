@@ -62,5 +62,10 @@ def _merge_meta(metas: Mapping[str, dict], failures: dict[str, str]) -> dict:
         for name, item in metas.items()
         for message in item["warnings"]
     ]
+    meta["checks"] = [
+        check if "failures" in item else check | {"where": f"{name}: {check['where']}"}
+        for name, item in metas.items()
+        for check in item.get("checks", ())
+    ]
     meta["failures"] = failures
     return meta

@@ -19,7 +19,7 @@ from ...io.images.read import ImageFiles
 from ...io.results import read_entry, to_plain, write_result
 from ...lensing.mean import MeanShear, mean_shear
 from ...validation import whole_number
-from ..measure import collect_warnings
+from ..records import collect_warnings
 from ..settings import MAX_THREADS, Settings
 from .cluster import Runner
 from .folder import OutputFolder

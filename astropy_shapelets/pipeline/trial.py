@@ -1,0 +1,91 @@
+"""Measure and check a prepared exposure, and mend a supplied PSF that is wrong."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from astropy.stats import gaussian_sigma_to_fwhm
+from astropy.table import QTable
+
+from ..checks.review import Review, review
+from ..checks.verdict import Check
+from ..errors import InputError
+from ..imaging.detection import SIGMA_PER_FWHM
+from ..imaging.exposure import Exposure
+from ..imaging.sources import Sources
+from ..shear.base import PeakEstimator
+from .prepare import Preparation
+from .records import Stopwatch, collect_warnings
+from .settings import Settings
+
+# A PSF from the stars takes the place of the user's only if it leaves under this share
+# of the harm, so never on the strength of a marginal gain.
+_CLEARLY_BETTER = 0.5
+
+
+class Trial(NamedTuple):
+    """An exposure measured with one PSF, with the warnings that this raised."""
+
+    exposure: Exposure
+    estimator: PeakEstimator
+    table: QTable
+    review: Review
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Measures one exposure with one PSF after another.
+
+    The rows are the ``sources``, or else all that are detected.
+    """
+
+    preparation: Preparation
+    sources: Sources | None
+    settings: Settings
+    weights: np.ndarray | None
+    train: bool
+    threads: int
+    watch: Stopwatch
+
+    def run(self, exposure: Exposure, estimator: PeakEstimator | None = None) -> Trial:
+        """Measure with the exposure's PSF, whose estimator may be made already."""
+        with collect_warnings() as notes:
+            with self.watch.timing("shear"):
+                estimator = estimator or self.settings.make_estimator(
+                    exposure.psf, self.weights
+                )
+            sources = self.detect(estimator) if self.sources is None else self.sources
+            with self.watch.timing("shear"):
+                if self.train or (estimator._needs_training and self.weights is None):
+                    estimator.train(exposure, sources, threads=self.threads)
+                scan = estimator._scan(exposure, sources, self.threads)
+            with self.watch.timing("checks"):
+                found = review(scan) if self.settings.checks else Review(scan, [])
+            with self.watch.timing("shear"):
+                table = estimator._tabulate(found.scan)
+        return Trial(exposure, estimator, table, found, notes)
+
+    def detect(self, estimator: PeakEstimator) -> Sources:
+        """Detect with the smoothing that shows the peaks that an estimator sees."""
+        sigma = estimator._setup.transfer.fwhm / gaussian_sigma_to_fwhm
+        variance = max(estimator.beta**2 - sigma**2, 1)
+        return self.preparation.find_sources(np.sqrt(variance) / SIGMA_PER_FWHM)
+
+    def mend(self, supplied: Trial) -> Trial:
+        """Try the stars' own PSF if they contradict the one that was given."""
+        if not (self.settings.mend_psf and supplied.review.psf_is_wrong):
+            return supplied
+        # With too few stars to build on, the failed checks must speak for themselves.
+        with suppress(InputError):
+            with collect_warnings() as notes:
+                exposure = self.preparation.with_own_psf()
+            own, harm = self.run(exposure), supplied.review.harm
+            if own.review.harm < _CLEARLY_BETTER * harm:
+                replaced = Check.of("supplied_psf", harm, 1, supplied.review.faults)
+                checks = [replaced, *own.review.checks]
+                return own._replace(
+                    review=own.review._replace(checks=checks), notes=notes + own.notes
+                )
+        return supplied
