@@ -1,5 +1,7 @@
 """A map of the PSF's error, from the stars, and the bias that it gives the shear."""
 
+from itertools import product
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +24,13 @@ _AMPLITUDES = np.r_[0, np.geomspace(0.002, 0.5, 17)]
 _SCATTERS = (0.002, 0.006, 0.015)
 # The map is zero unless structure raises the log of the evidence by this much.
 _DECISIVE = 5.0
+# An unseen neighbour enlarges about this share of the stars. The most enlarged are
+# left out when the map's scale and rms are chosen, so that they alone cannot make one.
+_BLENDED = 0.04
 # The stars cannot resolve finer cells than so many to a side.
 _CELLS = 64
+# The size, and the two ellipticities, each have a field of their own.
+_PARTS = slice(0, 1), slice(1, 3)
 # The size of a typical faint galaxy, for an image with too few to measure it, and the
 # smallest that any population has.
 _USUAL_SIZE, _LEAST_SIZE = 0.5, 0.15
@@ -55,9 +62,8 @@ def measure_psf_error(stars: Stars, peaks: Peaks, shape: tuple[int, int]) -> PSF
         [-1, 0.5, 0.5]
     )
     cells = CellMap.covering(shape, _CELLS)
-    position, places = stars.position / max(shape), cells.centres() / max(shape)
-    size, ellipticity = _regress(position, stars, places)
-    local = np.hstack([size, ellipticity]) * to_bias
+    scaled = stars._replace(position=stars.position / max(shape))
+    local = _regress(scaled, cells.centres() / max(shape)) * to_bias
     mean, mean_err = weighted_mean(stars.error, stars.sigma)
     maps = [cells.holding(part) for part in local.T]
     return PSFError(to_bias, mean * to_bias, mean_err * np.abs(to_bias), maps)
@@ -105,8 +111,8 @@ def check_flux(stars: Stars, error: PSFError) -> Check:
 def _sensitivity(peaks: Peaks, star_size: float) -> float:
     """Return the share of their shear that galaxies lose, for stars of unit size.
 
-    An error in the PSF adds its second moments to every galaxy's. For a Gaussian of
-    size s, that changes the shear by ``(2 - s) / (2 s)`` times the stars' size.
+    An error in the PSF adds its second moments to every galaxy's. The shear of a small
+    galaxy of size s then changes by the stars' size over s.
     """
     size = peaks.moments[:, 0] - min(star_size, 0)
     response = np.trace(peaks.r, axis1=1, axis2=2)
@@ -117,31 +123,35 @@ def _sensitivity(peaks: Peaks, star_size: float) -> float:
     return 1 / typical
 
 
-def _regress(
-    position: np.ndarray, stars: Stars, places: np.ndarray
-) -> list[np.ndarray]:
+def _regress(stars: Stars, places: np.ndarray) -> np.ndarray:
     """Return the errors of size and of ellipticity at some places, by kriging."""
-    parts = stars.error[:, :1], stars.error[:, 1:]
-    best: list[tuple[float, float, np.ndarray]] = [
-        (-np.inf, 1.0, part) for part in parts
-    ]
-    for scale in _SCALES:
-        kernel = _covariance(position, position, scale)
-        for scatter in _SCATTERS:
-            sigma = np.hypot(stars.sigma, scatter)[:, None]
-            strength, modes = np.linalg.eigh(kernel / sigma / sigma.T)
-            variance = 1 + _AMPLITUDES[:, None] ** 2 * strength.clip(0)
-            for index, values in enumerate(parts):
-                pulls = modes.T @ (values / sigma)
-                cost = np.log(variance).sum(1) + 2 * np.log(sigma).sum()
-                cost = cost * values.shape[1] + (1 / variance) @ np.square(pulls).sum(1)
-                evidence = -cost / 2 - _DECISIVE * (_AMPLITUDES > 0)
-                if evidence[top := evidence.argmax()] > best[index][0]:
-                    amounts = modes @ (pulls / variance[top, :, None]) / sigma
-                    best[index] = evidence[top], scale, amounts * _AMPLITUDES[top] ** 2
-    return [
-        _covariance(places, position, scale) @ amounts for _, scale, amounts in best
-    ]
+    excess = stars.error[:, 0] - weighted_mean(stars.error, stars.sigma)[0][0]
+    order = np.argsort(-excess / np.hypot(stars.sigma, _SCATTERS[0]))
+    sure = Stars(*(column[order[ceil(_BLENDED * len(order)) :]] for column in stars))
+    maps = []
+    for part, (scale, rms, scatter) in zip(_PARTS, _choose_fields(sure), strict=True):
+        system = rms**2 * _covariance(stars.position, stars.position, scale)
+        system += np.diag(stars.sigma**2 + scatter**2)
+        amounts = np.linalg.solve(system, stars.error[:, part])
+        maps.append(rms**2 * _covariance(places, stars.position, scale) @ amounts)
+    return np.hstack(maps)
+
+
+def _choose_fields(stars: Stars) -> list[tuple[float, float, float]]:
+    """Return the likeliest scale, rms and scatter of each part of the error."""
+    tried: list[list[tuple[float, ...]]] = [[] for _ in _PARTS]
+    for scale, scatter in product(_SCALES, _SCATTERS):
+        sigma = np.hypot(stars.sigma, scatter)[:, None]
+        kernel = _covariance(stars.position, stars.position, scale)
+        strength, modes = np.linalg.eigh(kernel / sigma / sigma.T)
+        variance = 1 + _AMPLITUDES[:, None] ** 2 * strength.clip(0)
+        volume = np.log(variance).sum(1) + 2 * np.log(sigma).sum()
+        for part, results in zip(_PARTS, tried, strict=True):
+            pulls = modes.T @ (stars.error[:, part] / sigma)
+            cost = volume * pulls.shape[1] + (1 / variance) @ np.square(pulls).sum(1)
+            cost += 2 * _DECISIVE * (_AMPLITUDES > 0)
+            results.append((cost.min(), scale, _AMPLITUDES[cost.argmin()], scatter))
+    return [(scale, rms, scatter) for _, scale, rms, scatter in map(min, tried)]
 
 
 def _covariance(first: np.ndarray, second: np.ndarray, scale: float) -> np.ndarray:
