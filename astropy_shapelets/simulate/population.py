@@ -99,7 +99,7 @@ def draw_population(
     # Clipped, so that no one galaxy needs a huge stamp.
     scatter = rng.normal(size=n_galaxies).clip(-2.5, 2.5)
     radius = 0.5 * 10 ** (0.2 * scatter - 0.13 * (mag - 23)) / pixel_scale
-    e = np.pad(_shapes(rng, n_galaxies), (0, n_stars))
+    e = np.pad(draw_shapes(rng, n_galaxies), (0, n_stars))
     bulge = rng.random(n_galaxies) < _BULGE_SHARE
     kind = np.where(bulge, "devaucouleurs", "exponential")
     mag = np.append(mag, _magnitudes(rng, n_stars, star_magnitudes, _STAR_SLOPE))
@@ -154,7 +154,7 @@ def _magnitudes(
     return np.log10(rng.uniform(bright, faint, n)) / slope
 
 
-def _shapes(rng: np.random.Generator, n: int) -> np.ndarray:
+def draw_shapes(rng: np.random.Generator, n: int) -> np.ndarray:
     """Draw complex ellipticities from a truncated round Gaussian."""
     kept = 1 - np.exp(-0.5 * (_MAX_SHAPE / _SHAPE_SIGMA) ** 2)
     modulus = _SHAPE_SIGMA * np.sqrt(-2 * np.log1p(-kept * rng.random(n)))

@@ -1,30 +1,18 @@
 """Lens a population and draw it with GalSim, free of noise."""
 
 from collections.abc import Callable
-from functools import cache
-from math import ceil, hypot
-from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.table import Table
 
-from ..errors import InputError, import_extra
+from ..errors import InputError
 from .population import checked_shape
-from .seeing import Pair, SimulatedPSF, accuracy, stretch, transformed
-
-if TYPE_CHECKING:
-    from galsim import GSObject
+from .seeing import Pair, SimulatedPSF, stretch
+from .stamps import KINDS, Components, draw_components
 
 __all__ = ["render_population"]
 
 Shear = Pair | Callable[[np.ndarray, np.ndarray], tuple]
-
-# The Sersic index, and the reach in half-light radii, where a bulge is truncated.
-_PROFILES = {"exponential": (1, 5.0), "devaucouleurs": (4, 5.0)}
-# A stamp may miss this much of the PSF's light: a fraction, and in electrons.
-_LOST_FRACTION, _LOST_FLUX = 2e-3, 10.0
-# In pixels. It bounds the time and memory of one source's FFT.
-_MAX_STAMP = 1024
 
 
 def render_population(
@@ -69,21 +57,22 @@ def render_population(
     if rotate:
         truth["e1"] *= -1
         truth["e2"] *= -1
-    image = np.zeros(shape)
-    constant = psf.profile() if psf.is_constant else None
-    names = ("x", "y", "flux", "kind", "half_light_radius", "e1", "e2", "g1", "g2")
-    for x, y, flux, kind, radius, e1, e2, g1, g2 in truth.iterrows(*names):
-        profile = psf.profile(x, y) if constant is None else constant
-        lost = _LOST_FLUX / max(abs(flux), _LOST_FLUX / _LOST_FRACTION)
-        reach = psf.radius(x, y, lost)
-        if kind != "star":
-            matrix = stretch(1.0, g1, g2) @ stretch(radius, e1, e2)
-            galaxy = transformed(_unit_galaxy(kind), matrix)
-            profile = import_extra("galsim", "simulate").Convolve(galaxy, profile)
-            major = max(np.hypot(*stretch(radius, e1, e2)))
-            reach = hypot(reach, _PROFILES[kind][1] * major)
-        _add_stamp(image, profile, x, y, flux, reach)
-    return image, truth
+    x, y, flux = (np.asarray(truth[name], float) for name in ("x", "y", "flux"))
+    intrinsic = stretch(truth["half_light_radius"], truth["e1"], truth["e2"])
+    matrix = stretch(1.0, truth["g1"], truth["g2"]) @ intrinsic
+    extent = np.linalg.norm(intrinsic, 2, (1, 2))
+    parts = Components(x, y, flux, np.asarray(truth["kind"], str), matrix, extent)
+    return draw_components(parts, shape, psf), truth
+
+
+def check_sources(sources: Table, ellipticities: dict[str, str]) -> None:
+    """Refuse unknown kinds, and ellipticities of 1, given their names and prefixes."""
+    if unknown := set(sources["kind"].tolist()) - set(KINDS):
+        raise InputError(f"cannot draw kind {sorted(unknown)}; use one of {[*KINDS]}")
+    for name, prefix in ellipticities.items():
+        modulus = np.hypot(sources[f"{prefix}1"], sources[f"{prefix}2"])
+        if not (largest := np.max(modulus, initial=0)) < 1:
+            raise InputError(f"a galaxy's {name} is {largest:.3g}; keep it below 1")
 
 
 def _lens(
@@ -91,11 +80,6 @@ def _lens(
 ) -> Table:
     """Copy the population, adding each source's shear and moving it if asked."""
     truth = Table(population, copy=True)
-    unknown = set(truth["kind"].tolist()) - {"star", *_PROFILES}
-    if unknown:
-        raise InputError(
-            f"cannot draw kind {sorted(unknown)}; use 'star' or one of {[*_PROFILES]}"
-        )
     x, y = np.array(truth["x"], float), np.array(truth["y"], float)
     is_galaxy = np.asarray(truth["kind"] != "star", bool)
     g1, g2 = shear(x, y) if callable(shear) else shear
@@ -103,10 +87,7 @@ def _lens(
         np.where(is_galaxy, g1, 0.0),
         np.where(is_galaxy, g2, 0.0),
     )
-    for name, first, second in [("shear", "g1", "g2"), ("shape", "e1", "e2")]:
-        largest = np.max(np.hypot(truth[first], truth[second]), initial=0)
-        if not largest < 1:
-            raise InputError(f"a galaxy's {name} is {largest:.3g}; keep it below 1")
+    check_sources(truth, {"shear": "g", "shape": "e"})
     if shear_positions:
         if callable(shear):
             raise InputError(
@@ -117,35 +98,3 @@ def _lens(
         moved = centre + stretch(1.0, g1, g2) @ (np.array([x, y]) - centre)
         truth["x"], truth["y"] = np.where(is_galaxy, moved, [x, y])
     return truth
-
-
-@cache
-def _unit_galaxy(kind: str) -> "GSObject":
-    """Return a profile of unit flux and radius, so GalSim tabulates it only once."""
-    galsim = import_extra("galsim", "simulate")
-    index, reach = _PROFILES[kind]
-    if index == 1:
-        return galsim.Exponential(half_light_radius=1.0, gsparams=accuracy())
-    return galsim.Sersic(index, half_light_radius=1, trunc=reach, gsparams=accuracy())
-
-
-def _add_stamp(
-    image: np.ndarray,
-    profile: "GSObject",
-    x: float,
-    y: float,
-    flux: float,
-    reach: float,
-) -> None:
-    size = min(2 * ceil(reach) + 4, _MAX_STAMP)
-    x0, y0 = round(x) - size // 2, round(y) - size // 2
-    left, right = max(x0, 0), min(x0 + size, image.shape[1])
-    bottom, top = max(y0, 0), min(y0 + size, image.shape[0])
-    if left >= right or bottom >= top:
-        return
-    offset = (x - x0 - (size - 1) / 2, y - y0 - (size - 1) / 2)
-    stamp = profile.drawImage(
-        nx=size, ny=size, scale=1.0, offset=offset, method="fft", dtype=float
-    ).array
-    part = stamp[bottom - y0 : top - y0, left - x0 : right - x0]
-    image[bottom:top, left:right] += flux * part

@@ -4,20 +4,28 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from math import ceil, hypot, sqrt
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, import_extra
 
 if TYPE_CHECKING:
     from galsim import GSObject, GSParams
+    from photutils.psf import GriddedPSFModel, ImagePSF
 
 __all__ = ["SimulatedPSF"]
 
 Pair = tuple[float, float]
 # In pixels. A wider PSF overflows the largest stamp that is drawn.
 MAX_FWHM = 50.0
+# In FWHMs, for faint sources and for the brightest. The wings of a diffraction pattern
+# never end; what lies beyond is about 1% of its light, and is spread over the stamp.
+_NEAREST_REACH, _FARTHEST_REACH = 12.0, 40.0
+# Images along each side of a varying PSF's grid. Between them, a quadratic change of
+# 10% is interpolated to 0.1%.
+_GRID_SIDE = 9
 
 
 @dataclass(frozen=True)
@@ -32,11 +40,28 @@ class SimulatedPSF:
         The ``(g1, g2)`` that makes it elliptical, or a function of ``(x, y)``.
     index : float
         The profile falls as ``r**(-2 * index)``. At least 2.
+    form : ``galsim.GSObject``, optional
+        A profile with a FWHM and a flux of 1, in place of the Moffat profile.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import SimulatedPSF
+    >>> psf = SimulatedPSF(fwhm=lambda x, y: 3 + x / 1000, shear=(0.02, 0))
+    >>> psf.parameters(500, 0)
+    (3.5, 0.02, 0.0)
     """
 
     fwhm: float | Callable[[float, float], float] = 3.5
     shear: Pair | Callable[[float, float], Pair] = (0.03, -0.02)
     index: float = 3.5
+    form: "GSObject | None" = None
+
+    @classmethod
+    def from_galsim(cls, profile: "GSObject", pixel_scale: float = 1.0) -> Self:
+        """Return any GalSim profile as a PSF, given the pixel's size in its units."""
+        fwhm = profile.calculateFWHM()
+        form = profile.withFlux(1.0).dilate(1 / fwhm)
+        return cls(fwhm / pixel_scale, (0.0, 0.0), form=form)
 
     @property
     def is_constant(self) -> bool:
@@ -58,11 +83,15 @@ class SimulatedPSF:
     def profile(self, x: float = 0.0, y: float = 0.0) -> "GSObject":
         """Return the GalSim profile at a position, in pixels, without the pixel."""
         fwhm, g1, g2 = self.parameters(x, y)
-        return transformed(_unit_moffat(self.index), stretch(fwhm, g1, g2))
+        form = _unit_moffat(self.index) if self.form is None else self.form
+        return transformed(form, stretch(fwhm, g1, g2))
 
     def radius(self, x: float, y: float, lost: float) -> float:
         """Return the radius that holds all but a fraction ``lost`` of the light."""
-        core = self.parameters(x, y)[0] / (2 * sqrt(2 ** (1 / self.index) - 1))
+        fwhm = self.parameters(x, y)[0]
+        if self.form is not None:
+            return fwhm * min(max(lost ** (-1 / 3), _NEAREST_REACH), _FARTHEST_REACH)
+        core = fwhm / (2 * sqrt(2 ** (1 / self.index) - 1))
         return core * sqrt(lost ** (1 / (1 - self.index)) - 1)
 
     def image(
@@ -72,8 +101,33 @@ class SimulatedPSF:
 
         With ``oversampling`` the same function is sampled that many times per pixel.
         """
+        return self._sample(x, y, oversampling, self.radius(x, y, 1e-4))
+
+    def model(self, shape: tuple[int, int]) -> "ImagePSF | GriddedPSFModel":
+        """Return the PSF over an image of shape ``(ny, nx)``, as a photutils model.
+
+        It is oversampled, so that it is exact even where the image is undersampled.
+        """
+        from astropy.nddata import NDData
+        from photutils.psf import GriddedPSFModel, ImagePSF
+
+        xs, ys = (np.linspace(0, side - 1, _GRID_SIDE) for side in shape[::-1])
+        places = [(0.0, 0.0)] if self.is_constant else [(x, y) for y in ys for x in xs]
+        fine = 2 if min(self.parameters(*place)[0] for place in places) >= 2 else 4
+        radius = max(self.radius(x, y, 1e-4) for x, y in places)
+        images = fine**2 * np.array(
+            [self._sample(x, y, fine, radius) for x, y in places]
+        )
+        if self.is_constant:
+            return ImagePSF(images[0], oversampling=fine)
+        meta = {"grid_xypos": places, "oversampling": fine}
+        return GriddedPSFModel(NDData(images, meta=meta))
+
+    def _sample(
+        self, x: float, y: float, oversampling: int, radius: float
+    ) -> np.ndarray:
         galsim = import_extra("galsim", "simulate")
-        size = 2 * ceil(oversampling * (self.radius(x, y, 1e-4) + 2)) + 1
+        size = 2 * ceil(oversampling * (radius + 2)) + 1
         seen = galsim.Convolve(self.profile(x, y), galsim.Pixel(1.0))
         image = seen.drawImage(
             nx=size, ny=size, scale=1 / oversampling, method="no_pixel", dtype=float
@@ -81,10 +135,12 @@ class SimulatedPSF:
         return image / image.sum()
 
 
-def stretch(size: float, g1: float, g2: float) -> np.ndarray:
-    """Return the matrix that dilates by ``size`` and shears without changing area."""
-    factor = size / sqrt(1 - g1 * g1 - g2 * g2)
-    return factor * np.array([[1 + g1, g2], [g2, 1 - g1]])
+def stretch(size: ArrayLike, g1: ArrayLike, g2: ArrayLike) -> np.ndarray:
+    """Return the matrices that dilate by ``size`` and shear without changing area."""
+    g1, g2 = np.asarray(g1, float), np.asarray(g2, float)
+    factor = np.asarray(size, float) / np.sqrt(1 - g1 * g1 - g2 * g2)
+    matrices = factor * np.array([[1 + g1, g2], [g2, 1 - g1]])
+    return matrices if matrices.ndim == 2 else matrices.transpose(2, 0, 1)
 
 
 def transformed(profile: "GSObject", matrix: np.ndarray) -> "GSObject":
