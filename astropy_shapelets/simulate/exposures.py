@@ -33,7 +33,7 @@ _MARGIN = 5.0
 # under any weak shear, and images that differ only in that subtract cleanly.
 _SPARE_LENGTH = 1.15
 # Separate random streams, so that changing one part leaves the others as they were.
-_SKY, _MEMBERS, _LENS, _NOISE = range(4)
+_SKY, _MEMBERS, _LENS, _NOISE, _ARTEFACTS = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class SimulatedExposures:
     center: SkyCoord
     """The sky's centre, from which ``west`` and ``north`` are measured."""
     seed: int
-    """The seed of the noise in `exposures`."""
+    """The seed of the artefacts, and of the noise in `exposures`."""
 
     @cached_property
     def exposures(self) -> list[Exposure]:
@@ -81,6 +81,7 @@ class SimulatedExposures:
         *,
         noise: float = 1.0,
         source_noise: bool = True,
+        artefacts: bool = True,
         true_psf: bool = False,
     ) -> list[Exposure]:
         """Return the exposures with new noise, which is much faster than drawing.
@@ -95,6 +96,9 @@ class SimulatedExposures:
         source_noise : bool
             If false, the sources have no Poisson noise of their own, and any sky gets
             exactly the same noise from a seed.
+        artefacts : bool
+            Add the pointings' cosmic rays and other artefacts, which are the same
+            for any noise.
         true_psf : bool
             Give each exposure its true PSF.
 
@@ -115,13 +119,15 @@ class SimulatedExposures:
                     source_noise=source_noise,
                 )
                 data += noise * (noisy - data)
+            if artefacts:
+                data += plan.draw_artefacts([self.seed, _ARTEFACTS, index])
             if (mask := plan.gaps()) is not None:
                 data[mask] = 0
             exposures.append(
                 Exposure(
                     data,
                     psf=self.psfs[index] if true_psf else None,
-                    error=np.sqrt(plan.sky_level + plan.read_noise**2) or None,
+                    error=plan.noise or None,
                     mask=mask,
                     wcs=plan.wcs(center, true=False),
                     band=plan.band,

@@ -8,8 +8,10 @@ from astropy import units as u
 from astropy.wcs import WCS, Sip
 
 from ..errors import InputError
+from ..imaging.exposure import as_plane
 from ..validation import positive, whole_number
-from .population import ZERO_POINT, checked_shape
+from .artefacts import draw_cosmic_rays, draw_hot_pixels
+from .population import ZERO_POINT, Seed, checked_shape
 from .seeing import Pair, SimulatedPSF
 from .sky import arcseconds
 
@@ -22,7 +24,7 @@ __all__ = ["Pointing"]
 _MAX_DISTORTION = 0.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pointing:
     """The plan of one exposure, for `simulate_exposures`.
 
@@ -58,6 +60,10 @@ class Pointing:
         The pixels lost between two chips. They are zero, and masked.
     wcs_error : (float, float) or `~astropy.units.Quantity`
         The exposure's WCS puts everything this many arcseconds too far west and north.
+    cosmic_rays, hot_pixels : int
+        How many to add, unmasked. They are from 10 to hundreds of times the noise.
+    artefacts : `~numpy.ndarray`, optional
+        An image in electrons of anything else that is not on the sky, such as a trail.
 
     Examples
     --------
@@ -83,11 +89,17 @@ class Pointing:
     chips: tuple[int, int] = (1, 1)
     gap: int = 20
     wcs_error: Pair | u.Quantity = (0.0, 0.0)
+    cosmic_rays: int = 0
+    hot_pixels: int = 0
+    artefacts: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         checked_shape(self.shape)
         positive("pixel_scale", self.scale)
-        whole_number("gap", self.gap)
+        for name in ("gap", "cosmic_rays", "hot_pixels"):
+            whole_number(name, getattr(self, name))
+        if self.artefacts is not None:
+            as_plane(np.asarray(self.artefacts), "artefacts", tuple(self.shape))
         for count, side in zip(self.chips, self.shape, strict=True):
             whole_number("chips", count, 1, max(side // (self.gap + 1), 1))
         for name in ("dither", "wcs_error"):
@@ -104,6 +116,11 @@ class Pointing:
     def scale(self) -> float:
         """The pixel scale, as a number of arcseconds."""
         return float(arcseconds("pixel_scale", self.pixel_scale))
+
+    @property
+    def noise(self) -> float:
+        """The rms of a pixel of blank sky, in electrons."""
+        return float(np.sqrt(self.sky_level + self.read_noise**2))
 
     def wcs(self, center: Pair, *, true: bool = True) -> WCS:
         """Return the WCS, for a sky centred on ``(ra, dec)`` in degrees.
@@ -133,6 +150,13 @@ class Pointing:
         if hasattr(self.psf, "drawKImage"):
             return SimulatedPSF.from_galsim(self.psf, self.scale)
         return SimulatedPSF(float(arcseconds("psf", self.psf)) / self.scale)
+
+    def draw_artefacts(self, seed: Seed) -> np.ndarray:
+        """Return the image of all that the detector adds, apart from noise."""
+        rng = np.random.default_rng(seed)
+        image = draw_cosmic_rays(self.shape, self.cosmic_rays, seed=rng)
+        image += draw_hot_pixels(self.shape, self.hot_pixels, seed=rng)
+        return image * self.noise + (0 if self.artefacts is None else self.artefacts)
 
     def gaps(self) -> np.ndarray | None:
         """Return the mask of the gaps between chips, if there are any."""

@@ -148,6 +148,24 @@ def test_noise_gaps_and_wcs_errors():
     assert_allclose([-east.arcsec, north.arcsec], [0.1, -0.3], atol=1e-4)
 
 
+def test_each_exposure_has_its_own_artefacts_under_any_noise():
+    trail = np.zeros((100, 100))
+    trail[40] = 50
+    plans = [Pointing((100, 100), cosmic_rays=9), Pointing((100, 100), hot_pixels=7)]
+    made = simulate_exposures([*plans, Pointing((100, 100), artefacts=trail)], seed=3)
+    for seed in (1, 2):
+        pairs = zip(
+            made.observe(seed), made.observe(seed, artefacts=False), strict=True
+        )
+        rays, hot, line = (dirty.data - clean.data for dirty, clean in pairs)
+        assert 9 < np.count_nonzero(rays) < 200
+        assert_allclose(
+            rays, made.observe(0, noise=0)[0].data - made.noiseless[0], atol=1e-9
+        )
+        assert np.count_nonzero(hot > 300) == 7
+        assert_allclose(line, trail, atol=1e-9)
+
+
 def test_a_seed_fixes_the_sky_and_a_twin_turns_it():
     plans = [Pointing((64, 64))]
     first = simulate_exposures(plans, seed=5, shear=(0.02, 0)).truth
