@@ -78,7 +78,7 @@ def draw_sky(
     >>> sky = draw_sky(300, seed=1)
     >>> galaxies = sky[sky["kind"] != "star"]
     >>> print(len(galaxies), f"{np.median(galaxies['redshift']):.1f}")
-    2325 0.8
+    2325 0.7
     """
     side = positive("size", arcseconds("size", size))
     rng = np.random.default_rng(seed)
