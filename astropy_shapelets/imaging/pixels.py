@@ -16,7 +16,16 @@ def smoothstep(t: np.ndarray) -> np.ndarray:
 
 
 def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
-    """Convolve with a Gaussian of unit sum, taking zeros beyond the edges.
+    """Convolve with a Gaussian of unit sum, taking zeros beyond the edges."""
+    out = np.empty_like(image)
+    smooth_columns(smooth_columns(image, sigma).T, sigma, out.T)
+    return out
+
+
+def smooth_columns(
+    image: np.ndarray, sigma: float, out: np.ndarray | None = None
+) -> np.ndarray:
+    """Do the same along the first axis alone.
 
     Banded matrix products are several times faster than `scipy.ndimage` or an FFT.
     """
@@ -24,13 +33,12 @@ def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
     lag = np.arange(-half, _BLOCK + half) - np.arange(_BLOCK)[:, None]
     band = np.exp(-0.5 * (lag / sigma) ** 2) * (np.abs(lag) <= half)
     band = (band / band[0].sum()).astype(image.dtype)
-    between, out = np.empty_like(image), np.empty_like(image)
-    for source, target in ((image, between), (between.T, out.T)):
-        for start in range(0, len(source), _BLOCK):
-            rows = target[start : start + _BLOCK]
-            skip = max(half - start, 0)
-            part = source[start - half + skip : start + _BLOCK + half]
-            np.matmul(band[: len(rows), skip : skip + len(part)], part, out=rows)
+    out = np.empty_like(image) if out is None else out
+    for start in range(0, len(image), _BLOCK):
+        rows = out[start : start + _BLOCK]
+        skip = max(half - start, 0)
+        part = image[start - half + skip : start + _BLOCK + half]
+        np.matmul(band[: len(rows), skip : skip + len(part)], part, out=rows)
     return out
 
 
