@@ -46,9 +46,13 @@ from .shear.estimator import ShearEstimator as ShearEstimator
 from .shear.flags import ShearFlag as ShearFlag
 from .shear.linear import LinearShearEstimator as LinearShearEstimator
 from .shear.table import ShearTable as ShearTable
+from .simulate.exposures import SimulatedExposures as SimulatedExposures
+from .simulate.exposures import simulate_exposures as simulate_exposures
 from .simulate.field import SimulatedField as SimulatedField
 from .simulate.field import simulate_field as simulate_field
 from .simulate.noise import add_noise as add_noise
+from .simulate.pointing import Pointing as Pointing
 from .simulate.population import draw_population as draw_population
 from .simulate.render import render_population as render_population
 from .simulate.seeing import SimulatedPSF as SimulatedPSF
+from .simulate.sky import draw_sky as draw_sky

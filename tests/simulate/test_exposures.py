@@ -5,10 +5,13 @@ from astropy import units as u
 from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from astropy_shapelets import InputError, SimulatedPSF
-from astropy_shapelets.simulate.exposures import simulate_exposures
-from astropy_shapelets.simulate.pointing import Pointing
-from astropy_shapelets.simulate.sky import draw_sky
+from astropy_shapelets import (
+    InputError,
+    Pointing,
+    SimulatedPSF,
+    draw_sky,
+    simulate_exposures,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:'where' used without 'out'")
 
