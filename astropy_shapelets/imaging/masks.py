@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import QTable
@@ -10,7 +11,8 @@ from scipy import ndimage
 from ..errors import InputError, warn
 from .exposure import Exposure
 from .smoothing import ALL_MASKED
-from .tiles import split_into_tiles
+from .statistics import robust_sigma
+from .tiles import Region, split_into_tiles
 
 # Charge leaks from a saturated pixel, and interpolation cannot restore a star's core,
 # so the hole is made too large for the estimators to fill.
@@ -27,12 +29,33 @@ _FILL_VALUE = 1e29
 _MOSTLY_MASKED = 0.5
 # An error this many times the usual one marks a pixel with no data.
 _HUGE_ERROR = 1e4
+# Saturation and cosmic rays take some of the bright sources, but never this share.
+_MOST_SOURCES = 0.9
+# With fewer sources than this, no share means much, and no PSF can be built.
+_FEWEST_SOURCES = 10
+# In sigma. Noise never lifts a square of nine pixels this high; a cosmic ray seldom.
+_SOURCE_LEVEL = 3.0
+# In pixels: beyond the outline of a faint source, and the scale of its local sky.
+_AROUND = 14
+# In pixels: resampling does not correlate the noise this far.
+_UNCORRELATED = 4
+
+
+class MaskedSources(NamedTuple):
+    """How many sources a mask that covers them has ``left``, and what to tell."""
+
+    left: int
+    problem: str
 
 
 def mask_defects(
     exposure: Exposure, saturation: float | None, *, from_header: bool
 ) -> Exposure:
     """Mask fill values and saturated pixels, and check that some pixels are left."""
+    if hidden := find_masked_sources(exposure):
+        if exposure.psf is None and hidden.left < _FEWEST_SOURCES:
+            raise InputError(f"no stars are left for the PSF, as {hidden.problem}")
+        warn(hidden.problem)
     # Given its error, an image may be a simulation with a flat, noiseless sky.
     fill, share = _mark(
         exposure, partial(_find_fill, areas=exposure.noise is None), _FLAT_WIDTH
@@ -68,6 +91,65 @@ def mask_saturated_stars(exposure: Exposure, stars: QTable) -> Exposure:
     )
     mask[rows, columns] = True
     return exposure.replace(masks=(*exposure.masks, mask))
+
+
+def find_masked_sources(exposure: Exposure) -> MaskedSources | None:
+    """Notice a mask that flags the sources themselves, as a detection map does."""
+    if not exposure.masks:
+        return None
+    # Such a flag is set all over an image, so its middle tile is enough.
+    middle = np.divide(exposure.shape[::-1], 2)
+    region = max(
+        split_into_tiles(exposure.shape), key=lambda t: t.depth(*middle)
+    ).region
+    planes = [np.nan_to_num(mask[region], nan=1) for mask in exposure.masks]
+    masked = np.any(planes, axis=0)
+    if not masked.any() or min(masked.shape) <= 2 * _AROUND:
+        return None
+    places = _find_isolated_sources(exposure, region, masked)
+    covered, count = int(masked[places].sum()), len(places[0])
+    if count < _FEWEST_SOURCES or covered < _MOST_SOURCES * count:
+        return None
+    cure = "give a mask of bad pixels alone, or choose its bad bits with --mask-bits"
+    for plane in (plane for plane in planes if plane.dtype.kind in "iu"):
+        flags = plane[places].astype(np.uint64)
+        bits = [1 << n for n in range(8 * plane.itemsize)]
+        common = sum(b for b in bits if np.mean(flags & b != 0) >= _MOST_SOURCES)
+        if common and plane.max() > 1:
+            cure = (
+                f"if {common} marks detections, leave it out: --mask-bits '~{common}'"
+            )
+    problem = f"the mask covers {covered} of the {count} bright sources looked at"
+    return MaskedSources(count - covered, f"{problem}; {cure}")
+
+
+def _find_isolated_sources(
+    exposure: Exposure, region: Region, masked: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``(y, x)`` of bright sources, masked or not, with clear sky about.
+
+    Defects are too thin to count, or lie in masked areas that have no such sky.
+    """
+    data = np.array(exposure.data[region], dtype=float)
+    usable = np.abs(data) < _FILL_VALUE
+    sky = np.where(usable & ~masked, data, np.nan)
+    steps = sky[:, _UNCORRELATED:] - sky[:, :-_UNCORRELATED]
+    # A seventh of the pixels is plenty for a level and a width.
+    if not len(steps := steps[np.isfinite(steps)][::7]):
+        return np.empty(0, int), np.empty(0, int)
+    data[~usable] = np.median(data[usable][::7])
+    excess = ndimage.minimum_filter(data, 3) - ndimage.uniform_filter(data, 2 * _AROUND)
+    found = excess > _SOURCE_LEVEL * robust_sigma(steps) / np.sqrt(2)
+    y, x = np.nonzero(found)
+    brightest_first = np.argsort(-excess[y, x])
+    labels = ndimage.label(found)[0][y, x][brightest_first]
+    peaks = brightest_first[np.unique(labels, return_index=True)[1]]
+    y, x = y[peaks], x[peaks]
+    around = np.pad(masked, _AROUND, mode="edge")
+    offsets = (0, _AROUND, 2 * _AROUND)
+    # At most half of the nine points of a square about the source are masked.
+    clear = np.mean([around[y + j, x + i] for j in offsets for i in offsets], 0) < 0.5
+    return y[clear], x[clear]
 
 
 def _mask_huge_errors(exposure: Exposure) -> tuple[Exposure, float]:

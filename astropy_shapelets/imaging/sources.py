@@ -1,7 +1,6 @@
 """Turn any accepted form of catalogue into one `Sources`."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -11,7 +10,7 @@ from astropy import units as u
 from numpy.typing import ArrayLike
 
 from .._typing import CatalogLike, WCSLike
-from ..errors import InputError, ShapeletsWarning
+from ..errors import InputError, warn
 from .wcs import celestial_wcs, pixel_position
 
 if TYPE_CHECKING:
@@ -31,16 +30,24 @@ _PIXEL_COLUMNS: tuple[tuple[str, str, int | None], ...] = (
         (f"x{kind}image", f"y{kind}image", 1)
         for kind in ("", "win", "psf", "model", "peak")
     ),
+    ("ximagedbl", "yimagedbl", 1),
     *(
         (f"x{name}", f"y{name}", None)
         for name in ("0", "peak", "center", "centre", "init", "pix", "pixel", "pos")
     ),
+    *((f"{name}x", f"{name}y", 0) for name in ("slotcentroid", "basesdsscentroid")),
 )
+# Rubin's tables count pixels from the corner of a larger image, such as a tract, so
+# their sky positions are the safer ones.
+_RUBIN_SKY = ("coordra", "coorddec")
 _SKY_COLUMNS = (
     ("ra", "dec"),
+    _RUBIN_SKY,
     ("radeg", "decdeg"),
     ("alphaj2000", "deltaj2000"),
     ("alphawinj2000", "deltawinj2000"),
+    ("alphapsfj2000", "deltapsfj2000"),
+    ("alphamodelj2000", "deltamodelj2000"),
     ("raj2000", "dej2000"),
     ("raj2000", "decj2000"),
     ("raicrs", "deicrs"),
@@ -98,6 +105,7 @@ def as_sources(
     if _is_source_catalog(catalog):
         return _from_source_catalog(catalog, shape)
     columns = _as_columns(catalog)
+    on_sky |= is_placed_by_sky(columns, wcs)
     pixel_names = None if on_sky else _find_pair(columns, _PIXEL_COLUMNS)
     if pixel_names is not None:
         x, y = _read_pixels(columns, pixel_names, origin)
@@ -143,6 +151,19 @@ def has_pixel_positions(table: CatalogLike) -> bool:
 def has_sky_positions(table: CatalogLike) -> bool:
     """Tell whether a table gives RA and Dec."""
     return _read_sky(_as_columns(table)) is not None
+
+
+def is_rubin_table(table: CatalogLike) -> bool:
+    """Tell whether a table's pixels are counted in the parent of its image."""
+    return _RUBIN_SKY[0] in _as_columns(table)
+
+
+def is_placed_by_sky(table: CatalogLike, wcs: WCSLike | None) -> bool:
+    """Tell whether a table is Rubin's, and has sky positions that an image can use."""
+    columns = _as_columns(table)
+    if not columns.keys() >= set(_RUBIN_SKY) or celestial_wcs(wcs) is None:
+        return False
+    return bool(np.isfinite(_read_numbers(columns[_RUBIN_SKY[0]], "coord_ra")).any())
 
 
 def _is_source_catalog(catalog: CatalogLike) -> bool:
@@ -338,9 +359,7 @@ def _compare_with_sky(
         wcs, sky[0][some], sky[1][some]
     )
     if len(x) and np.mean(np.all(np.abs(offsets - 1) < 0.25, axis=0)) > 0.5:
-        warnings.warn(
+        warn(
             "the catalogue's pixel positions are one more than its RA and Dec imply, "
-            "so they look one-based; subtract 1, or give origin=1 (--origin 1)",
-            ShapeletsWarning,
-            stacklevel=4,
+            "so they look one-based; subtract 1, or give origin=1 (--origin 1)"
         )

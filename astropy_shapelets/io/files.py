@@ -9,7 +9,7 @@ import tempfile
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,7 +17,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from .._typing import PathLike
-from ..errors import InputError
+from ..errors import InputError, ShapeletsWarning
 
 # Keyed by the bytes with which each format starts.
 _DECOMPRESSORS = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
@@ -66,9 +66,13 @@ def open_binary(path: PathLike) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
-    """Open a complete FITS file, memory-mapped and with BSCALE not applied."""
-    with open_binary(path) as stream:
+def open_fits(path: PathLike, opened: BinaryIO | None = None) -> Iterator[fits.HDUList]:
+    """Open a complete FITS file, memory-mapped and with BSCALE not applied.
+
+    Passing the stream that is already ``opened`` saves unpacking the file again.
+    """
+    with open_binary(path) if opened is None else nullcontext(opened) as stream:
+        stream.seek(0)
         if stream.read(6) != b"SIMPLE":
             raise InputError(f"{path} is not a FITS file; convert it to FITS")
         size = stream.seek(0, os.SEEK_END)
@@ -83,9 +87,15 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
             hdus.close()
 
 
-def quiet() -> warnings.catch_warnings:
-    """Silence astropy's remarks on a file's form."""
-    return warnings.catch_warnings(action="ignore", category=AstropyWarning)
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence astropy's remarks on a file's form, but not our own warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", AstropyWarning)
+        warnings.simplefilter("always", ShapeletsWarning)
+        yield
+    for item in caught:
+        warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
 
 
 @contextmanager
@@ -96,6 +106,11 @@ def reading(path: PathLike) -> Iterator[None]:
             yield
         except (InputError, MemoryError):
             raise
+        except ImportError as error:
+            raise InputError(
+                f"{path} needs a package that is missing ({first_line(error)}); "
+                "install it, as the 'space' extra does for Roman's compression"
+            ) from error
         except Exception as error:
             raise damaged(path, error) from error
 

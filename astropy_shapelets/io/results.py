@@ -3,21 +3,39 @@
 import json
 import os
 import re
-import uuid
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
+from decimal import Decimal
+from io import BytesIO
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from astropy import units as u
 from astropy.table import QTable
 
 from .._typing import PathLike
-from ..errors import InputError
-from .files import reading
+from ..errors import InputError, warn
+from .ecsv import read_ecsv, write_ecsv
+from .files import first_line, reading
+from .outputs import Stamp, check_output, make_folder, replace_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+__all__ = [
+    "check_output",
+    "find_format",
+    "make_folder",
+    "read_entry",
+    "read_result",
+    "render_figure",
+    "replace_atomically",
+    "to_plain",
+    "write_figure",
+    "write_result",
+]
 
 FORMATS = {".asdf": "asdf", ".fits": "fits", ".fit": "fits", ".ecsv": "ecsv"}
 # FITS allows no longer keyword without HIERARCH.
@@ -26,40 +44,16 @@ _LONGEST_KEYWORD = 8
 _CARD_ROOM = 64
 # Holds the values that are too long to follow a long keyword.
 _OVERFLOW = "moremeta"
-
-
-def check_output(
-    path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()
-) -> Path:
-    """Make sure, before any work, that a file can and may be written."""
-    path = Path(path).expanduser()
-    if os.path.isdir(path):
-        raise InputError(f"the output {path} is a folder; name a file")
-    if not os.path.isdir(path.parent):
-        raise InputError(
-            f"the output's folder {path.parent} does not exist; create it or choose "
-            "another"
-        )
-    if os.path.exists(path):
-        if any(os.path.exists(item) and path.samefile(item) for item in inputs):
-            raise InputError(f"the output {path} is also an input; choose another name")
-        if not overwrite:
-            raise InputError(
-                f"{path} exists; choose another name, or replace it with --overwrite"
-            )
-    probe = _name_scratch(path)
-    with _writing(path):
-        with suppress(FileNotFoundError):
-            path.stat()
-        probe.touch()
-        probe.unlink()
-    return path
-
-
-def make_folder(path: Path) -> None:
-    """Create an output folder, with any that lead to it."""
-    with _writing(path, "made"):
-        path.mkdir(parents=True, exist_ok=True)
+# Keywords that mean something to FITS itself, so that no entry of meta may take them.
+_RESERVED = re.compile(
+    r"xtension|simple|bitpix|naxis\d*|[pg]count|tfields|theap|end|extend|ext(name|ver)"
+    r"|comments?|history|continue|hierarch|checksum|datasum|bscale|bzero|blank"
+    r"|t(type|form|unit|null|scal|zero|disp|bcol|dim|ctyp|cuni|crpx|crvl|cdlt|rpos)\d+"
+    r"|z(image|table)|groups|timesys|[mj]*dref[if]?|dateref|time\w+|tref\w+|"
+    + _OVERFLOW
+)
+# ASDF holds no integer beyond this in its tree.
+_LARGEST_INTEGER = 2**63 - 2
 
 
 def find_format(path: PathLike) -> str:
@@ -69,37 +63,44 @@ def find_format(path: PathLike) -> str:
     return FORMATS[suffix]
 
 
-@contextmanager
-def replace_atomically(path: Path) -> Iterator[Path]:
-    """Yield a scratch path, which becomes ``path`` only once it is complete."""
-    scratch = _name_scratch(path)
-    try:
-        with _writing(path):
-            yield scratch
-            with open(scratch, "rb+") as stream:
-                os.fsync(stream.fileno())
-            os.replace(scratch, path.resolve())
-    finally:
-        scratch.unlink(missing_ok=True)
+def write_result(
+    path: Path, catalog: QTable, *, expected: Stamp | None = None, **others: object
+) -> None:
+    """Write a catalogue; an ASDF file also holds ``others`` under their names.
 
-
-def write_result(path: Path, catalog: QTable, **others: object) -> None:
-    """Write a catalogue; an ASDF file also holds ``others`` under their names."""
+    What the format cannot hold never costs the catalogue: an entry of ``meta`` is then
+    written as text, and one of ``others`` is left out with a warning. ``expected`` is
+    as for `replace_atomically`.
+    """
     kind = find_format(path)
-    with replace_atomically(path) as scratch:
-        if kind == "asdf":
-            _write_asdf(scratch, {"catalog": catalog, **others})
-        elif kind == "fits":
+    with replace_atomically(path, expected) as scratch:
+        if kind == "fits":
             _make_fits_safe(catalog).write(scratch, format="fits")
-        else:
-            with open(scratch, "w", encoding="utf-8", newline="") as stream:
-                catalog.write(stream, format="ascii.ecsv")
+            return
+        write = _write_asdf if kind == "asdf" else _write_ecsv
+        try:
+            write(scratch, {"catalog": catalog, **others})
+        except (OSError, MemoryError):
+            raise
+        # YAML, the schemas and each converter refuse a value in their own ways.
+        except Exception:
+            plain = catalog.copy(copy_data=False)
+            plain.meta = to_plain(catalog.meta)
+            kept = _keep_savable(others, path) if kind == "asdf" else {}
+            write(scratch, {"catalog": plain, **kept})
 
 
-def write_figure(path: Path, figure: "Figure") -> None:
-    """Write a figure in the format that the name's suffix asks for."""
+def render_figure(figure: "Figure", path: Path) -> bytes:
+    """Return a figure in the format that a name's suffix asks for."""
+    figure.savefig(stream := BytesIO(), format=path.suffix[1:].lower())
+    return stream.getvalue()
+
+
+def write_figure(path: Path, figure: "Figure | bytes") -> None:
+    """Write a figure, which may already be rendered."""
+    content = figure if isinstance(figure, bytes) else render_figure(figure, path)
     with replace_atomically(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower())
+        scratch.write_bytes(content)
 
 
 def read_result(path: Path) -> QTable:
@@ -109,7 +110,7 @@ def read_result(path: Path) -> QTable:
         return read_entry(path, "catalog")
     with reading(path):
         if kind == "ecsv":
-            return QTable.read(path, format="ascii.ecsv", encoding="utf-8")
+            return QTable(read_ecsv(path.read_text("utf-8").split("\n"), path))
         table = QTable.read(
             path, format="fits", mask_invalid=False, character_as_bytes=False
         )
@@ -132,17 +133,38 @@ def to_plain(value: Any) -> Any:
     """Return nested values as the built-in types that every format can hold."""
     if isinstance(value, Mapping):
         return {str(key): to_plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, u.Quantity):
+        return str(value)
+    if isinstance(value, np.ndarray | np.generic) and value.dtype != np.longdouble:
         return to_plain(value.tolist())
     if isinstance(value, list | tuple):
         return [to_plain(item) for item in value]
     if isinstance(value, str | os.PathLike):
         # A file's name may hold bytes that are not text in any encoding.
         return os.fspath(value).encode("utf-8", "backslashreplace").decode()
-    return value
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, int):
+        return int(value) if abs(value) <= _LARGEST_INTEGER else str(value)
+    return float(value) if isinstance(value, Real | Decimal) else to_plain(str(value))
 
 
-def _write_asdf(path: Path, tree: dict[str, Any]) -> None:
+def _keep_savable(others: dict[str, object], path: Path) -> dict[str, object]:
+    kept = {}
+    for name, value in others.items():
+        try:
+            _write_asdf(BytesIO(), {name: value})
+            kept[name] = value
+        except Exception as error:
+            warn(f"{path} lacks the {name}, which cannot be saved: {first_line(error)}")
+    return kept
+
+
+def _write_ecsv(path: Path, tree: dict[str, Any]) -> None:
+    path.write_text(write_ecsv(tree["catalog"]), "utf-8", newline="")
+
+
+def _write_asdf(path: Path | BytesIO, tree: dict[str, Any]) -> None:
     import asdf
 
     from .asdf.psfs import savable_psf
@@ -154,27 +176,15 @@ def _write_asdf(path: Path, tree: dict[str, Any]) -> None:
     asdf.AsdfFile(tree).write_to(path)
 
 
-def _name_scratch(path: Path) -> Path:
-    return path.resolve().with_name(f".{uuid.uuid4().hex}.part")
-
-
-@contextmanager
-def _writing(path: Path, verb: str = "written") -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be {verb} ({error.strerror or error}); choose another"
-        ) from error
-
-
 def _make_fits_safe(catalog: QTable) -> QTable:
     """Return a table whose text and ``meta`` fit FITS, which holds only ASCII."""
     table = QTable(catalog, copy=False)
     table.meta, rest = {}, {}
     for key, value in to_plain(catalog.meta).items():
         card = _to_card(value)
-        if len(key) <= _LONGEST_KEYWORD:
+        if _RESERVED.fullmatch(key) or not re.fullmatch(r"[a-z][a-z\d_]*", key):
+            rest[key] = value
+        elif len(key) <= _LONGEST_KEYWORD:
             table.meta[key.upper()] = card
         elif len(key) + len(str(card)) <= _CARD_ROOM:
             table.meta[f"HIERARCH {key}"] = card

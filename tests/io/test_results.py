@@ -7,11 +7,12 @@ from astropy.io import fits
 from astropy.table import QTable
 from numpy.testing import assert_array_equal
 
-from astropy_shapelets import InputError
+from astropy_shapelets import InputError, ShapeletsWarning
+from astropy_shapelets.io.outputs import replace_atomically
 from astropy_shapelets.io.results import (
     check_output,
+    read_entry,
     read_result,
-    replace_atomically,
     to_plain,
     write_result,
 )
@@ -69,3 +70,22 @@ def test_bad_outputs_are_explained(tmp_path):
             check_output(path, overwrite=overwrite, inputs=[image])
     with pytest.raises(InputError, match="--overwrite"):
         check_output(image, overwrite=False)
+
+
+@pytest.mark.parametrize("suffix", [".asdf", ".fits", ".ecsv"])
+def test_what_cannot_be_stored_does_not_cost_the_catalogue(tmp_path, suffix):
+    meta = {"path": tmp_path, "odd": range(3), "naxis1": 7, "Two words": 2**70}
+    write_result(tmp_path / f"out{suffix}", QTable({"x": [1.5]}, meta=meta))
+    found = read_result(tmp_path / f"out{suffix}")
+    assert list(found["x"]) == [1.5]
+    assert dict(found.meta) == meta | {
+        key: str(meta[key]) for key in meta if key != "naxis1"
+    }
+
+
+def test_a_model_that_cannot_be_stored_is_left_out_aloud(tmp_path):
+    with pytest.warns(ShapeletsWarning, match="lacks the estimator"):
+        write_result(
+            tmp_path / "a.asdf", QTable({"x": [1.5]}), psf=np.eye(3), estimator=os
+        )
+    assert_array_equal(read_entry(tmp_path / "a.asdf", "psf"), np.eye(3))

@@ -5,6 +5,8 @@ import csv
 import io
 import re
 
+import numpy as np
+from astropy import units as u
 from astropy.io import fits
 from astropy.table import Table, vstack
 
@@ -12,6 +14,7 @@ from ..._typing import PathLike
 from ...errors import InputError, warn
 from ...imaging.sources import find_position_columns
 from ...validation import one_of
+from ..ecsv import read_ecsv
 from ..files import open_binary, open_fits, reading
 from ..images.layout import split_hdu_suffix
 from ..results import read_entry
@@ -19,6 +22,8 @@ from .delimited import read_delimited
 
 __all__ = ["read_catalog"]
 
+#: Where a joined table's ``meta`` says how many extensions the file had, empty or not.
+CHIP_COUNT = "n_extensions"
 #: SExtractor's name for the extension on which a source lies.
 CHIP_COLUMN = "EXT_NUMBER"
 # A format shows itself within this many bytes, even after an XML preamble.
@@ -38,7 +43,7 @@ _TEXT_FORMATS = (
 
 
 def read_catalog(path: PathLike, *, decimal: str | None = None) -> Table:
-    """Read a catalogue, leaving its columns as they are.
+    r"""Read a catalogue, leaving its columns as they are.
 
     SExtractor's one-based columns keep their names, by which every function that
     takes a ``catalog`` knows to subtract 1.
@@ -47,16 +52,37 @@ def read_catalog(path: PathLike, *, decimal: str | None = None) -> Table:
     ----------
     path : path-like
         A FITS table, FITS_LDAC, ASCII_HEAD, ECSV, VOTable, IPAC or CSV file, or a
-        result saved as ASDF; it may be compressed. A FITS file's name may end in an
-        HDU, as in ``"sources.fits[2]"``.
+        result saved as ASDF; it may be compressed. The name of a FITS file or VOTable
+        may end in the table to read, as in ``"sources.fits[2]"``.
     decimal : {".", ","}, optional
         The decimal mark of a CSV file. Needed only if its numbers do not tell.
 
     Returns
     -------
     catalog : `~astropy.table.Table`
-        The tables of a FITS_LDAC file with several chips are joined, with the chip's
-        number, counted from 1, in the column ``EXT_NUMBER``.
+        SExtractor's tables for several extensions are joined, with the extension's
+        number in the column ``EXT_NUMBER``. It counts every image in the file from 1,
+        noise maps and masks included.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, names no positions, or has numbers that could be read
+        in two ways. The message gives the line.
+
+    Examples
+    --------
+    A list that a spreadsheet saved with a title, semicolons and decimal commas:
+
+    >>> from pathlib import Path
+    >>> from astropy_shapelets import read_catalog
+    >>> text = "My sources\nID;X;Y\n7;12,5;3,25\n8;40,0;61,75\n"
+    >>> _ = Path("sources.csv").write_text(text)
+    >>> print(read_catalog("sources.csv"))
+     ID  X     Y
+    --- ---- -----
+      7 12.5  3.25
+      8 40.0 61.75
     """
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
@@ -69,40 +95,81 @@ def read_catalog(path: PathLike, *, decimal: str | None = None) -> Table:
             return Table(read_entry(path, "catalog"))
         content = start + stream.read()
     if b"<VOTABLE" in content[:_START].replace(b"\0", b""):
-        with reading(path):
-            return Table.read(
-                io.BytesIO(content), format="votable", use_names_over_ids=True
-            )
+        return _read_votable(content, path, hdu)
     return _read_text(_decode(content, path), path, decimal)
 
 
 def _read_fits(path: PathLike, key: str | None) -> Table:
     with open_fits(path) as hdus, reading(path):
         found = {
-            index: hdu
+            index: (hdu.name, _read_hdu(hdu))
             for index, hdu in enumerate(hdus)
             if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
             and (key is None or key.upper() in (str(index), hdu.name))
-            and find_position_columns(hdu.columns.names)
+            and (find_position_columns(hdu.columns.names) or _is_early_rubin(hdu))
         }
-        tables = [Table.read(hdu).copy() for hdu in found.values()]
-        names = {hdu.name for hdu in found.values()}
+    return _join(found, path, key, "HDU")
+
+
+def _read_votable(content: bytes, path: PathLike, key: str | None) -> Table:
+    """Read the table of sources, beside which SExtractor writes one of settings."""
+    from astropy.io import votable
+
+    with reading(path):
+        tables = votable.parse(io.BytesIO(content), verify="ignore").iter_tables()
+        found = {
+            index: (str(table.name).upper(), table.to_table(use_names_over_ids=True))
+            for index, table in enumerate(tables)
+            if key is None or key in (str(index), table.name, table.ID)
+        }
+    if len(found) > 1:
+        found = {i: t for i, t in found.items() if find_position_columns(t[1].colnames)}
+    return _join(found, path, key, "table")
+
+
+def _join(
+    found: dict[int, tuple[str, Table]], path: PathLike, key: str | None, part: str
+) -> Table:
+    """Return the one table with positions, or SExtractor's one for each extension."""
+    tables = [table for _, table in found.values()]
     if not tables:
         raise InputError(
             f"{path} has no table with positions"
-            + (f" in HDU {key}" if key else "")
+            + (f" in {part} {key}" if key else "")
             + "; it needs columns x and y, X_IMAGE and Y_IMAGE, or ra and dec"
         )
     if len(tables) == 1:
         return tables[0]
-    if not names <= {"LDAC_OBJECTS", "OBJECTS"}:
+    if not {name for name, _ in found.values()} <= {"LDAC_OBJECTS", "OBJECTS"}:
         raise InputError(
-            f"{path} has catalogues in HDUs {list(found)}; name one, as in "
+            f"{path} has catalogues in {part}s {list(found)}; name one, as in "
             f"'{path}[{min(found)}]'"
         )
     for number, table in enumerate(tables, start=1):
-        table[CHIP_COLUMN] = [number] * len(table)
-    return vstack(tables, metadata_conflicts="silent")
+        table[CHIP_COLUMN] = np.full(len(table), number)
+    joined = vstack(tables, metadata_conflicts="silent")
+    joined.meta[CHIP_COUNT] = len(tables)
+    return joined
+
+
+def _is_early_rubin(hdu: fits.BinTableHDU) -> bool:
+    return "coord" in hdu.columns.names and "TCCLS2" in hdu.header
+
+
+def _read_hdu(hdu: fits.BinTableHDU) -> Table:
+    """Read a table, with what Rubin's software leaves to the header made plain."""
+    table = Table.read(hdu).copy()
+    if _is_early_rubin(hdu):
+        table["coord_ra"], table["coord_dec"] = np.asarray(table["coord"]).T * u.rad
+    for number, name in enumerate(hdu.columns.names, start=1):
+        if hdu.header.get(f"TCCLS{number}") == "Angle":
+            table[name].unit = u.rad
+    for alias in np.ravel(table.meta.get("ALIAS", [])):
+        slot, _, source = str(alias).partition(":")
+        if slot == "slot_Centroid" and f"{source}_x" in table.colnames:
+            for axis in "xy":
+                table[f"{slot}_{axis}"] = table[f"{source}_{axis}"]
+    return table
 
 
 def _decode(content: bytes, path: PathLike) -> str:
@@ -131,7 +198,7 @@ def _read_text(text: str, path: PathLike, decimal: str | None) -> Table:
     for pattern, name in _TEXT_FORMATS:
         if pattern.match(text):
             with reading(path):
-                return _read_standard(text.strip("\n").split("\n"), name)
+                return _read_standard(text.strip("\n").split("\n"), name, path)
     try:
         return read_delimited(text, path, decimal)
     except csv.Error as error:
@@ -140,7 +207,9 @@ def _read_text(text: str, path: PathLike, decimal: str | None) -> Table:
         ) from error
 
 
-def _read_standard(lines: list[str], name: str) -> Table:
+def _read_standard(lines: list[str], name: str, path: PathLike) -> Table:
+    if name == "ascii.ecsv":
+        return read_ecsv(lines, path)
     lines = [line for line in lines if line.strip()]
     if name == "ascii.sextractor" and all(line.startswith("#") for line in lines):
         return Table(names=[line[1:].split()[1] for line in lines])

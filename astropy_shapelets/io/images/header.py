@@ -1,4 +1,4 @@
-"""What an image's header says about the sky and the detector."""
+"""What an image's header says about the detector, the band and the fluxes."""
 
 import re
 from contextlib import suppress
@@ -9,31 +9,37 @@ from astropy import units as u
 from astropy.io import fits
 
 from ..._typing import WCSLike
-from ...errors import warn
 from ...imaging.wcs import celestial_wcs, sky_jacobian
 from ..files import quiet
 
 #: A header's values by keyword: text, numbers, booleans or `None`.
 Cards = dict[str, Any]
 
-# No camera's pixels are this much longer than wide; a singular matrix gives more.
-_MOST_ELONGATED = 1e3
-_WCS_NUMBER = re.compile(
-    r"(CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV)\d+_\d+|[AB]P?_(\d+_\d+|ORDER)|L(ON|AT)POLE"
-)
-_WCS_SCALE = re.compile(r"CDELT\d|(CD|PC)\d+_?\d+")
-_SKY_AXIS = re.compile(r"RA--|DEC-|.LON|.LAT")
 _SATURATION_KEYWORDS = ("SATURATE", "SATLEVEL", "SATURATA")
-# The mask planes of the Rubin and HSC pipelines that mark good pixels.
-_HARMLESS_PLANES = (
-    "DETECTED",
-    "DETECTED_NEGATIVE",
-    "NOT_DEBLENDED",
-    "INEXACT_PSF",
-    "CLIPPED",
-    "REJECTED",
-    "SENSOR_EDGE",
+# Where the band may stand, best first. HST's and JWST's cameras have two wheels.
+_BAND_KEYWORDS = (
+    *("BAND", "FILTBAND", "FILTER", "FPA.FILTER", "FILTNAM1", "FILTNAM2"),
+    *("FILTER1", "FILTER2", "FILTER01", "FILTNAME", "ESO INS FILT1 NAME"),
 )
+_NO_FILTER = re.compile(r"CLEAR.*|_?UNKNOWN_?|NONE|N/A|OPEN|EMPTY|POL\d+\w*|", re.I)
+_STSCI_FILTER = re.compile(r"F\d{3,4}[WMN]2?")
+# The names that DECam, Pan-STARRS and MegaCam, ZTF, HSC, Rubin and ESO give to filters.
+_FILTER_NAMES = (
+    r"(\w+) DECam .*",
+    r"([ugrizyw])\.(?:MP)?\d+",
+    r"(?:ZTF|SDSS)[_ -]?([ugriz])",
+    r"HSC-([GRIZY])2?",
+    r"([ugrizy])_(?:\d+|sim_.*|SDSS)",
+)
+# Zero points of the pixel values as they are, and zero points of counts per second.
+_ZERO_POINTS = ("MAGZERO", "MAGZP", "PHOTZP", "ZEROPT", "ZEROPNT", "ABMAGZP", "ZPAB")
+_RATE_ZERO_POINTS = ("MAGZPT", "MAGZEROP")
+# In magnitudes: two cards that agree this well give one zero point, rounded.
+_SAME_ZERO_POINT = 0.01
+# No camera comes near this. Beyond it lie the 99 and 999 that mean "not calibrated".
+_LARGEST_ZERO_POINT = 50
+# A nanomaggy is defined as a flux of this magnitude.
+_NANOMAGGY = 22.5
 
 
 def read_cards(header: fits.Header) -> Cards:
@@ -54,6 +60,12 @@ def read_number(cards: Cards, keyword: str) -> float | None:
     return None
 
 
+def read_word(cards: Cards, keyword: str) -> str:
+    """Return a keyword's value as text in capitals, which is empty if it is absent."""
+    value = cards.get(keyword)
+    return "" if value is None else str(value).strip().upper()
+
+
 def read_unit(cards: Cards) -> u.UnitBase | None:
     """Return BUNIT, if it is a unit that astropy knows."""
     text = cards.get("BUNIT")
@@ -66,46 +78,124 @@ def read_unit(cards: Cards) -> u.UnitBase | None:
 
 def read_saturation(cards: Cards) -> float | None:
     """Return the level at which pixels saturate, if the header gives one."""
-    levels = (read_number(cards, keyword) for keyword in _SATURATION_KEYWORDS)
-    return next((level for level in levels if level and level > 0), None)
+    levels = (_read_positive(cards, keyword) for keyword in _SATURATION_KEYWORDS)
+    return next(filter(None, levels), None)
 
 
-def read_bad_bits(cards: Cards) -> int | None:
-    """Return the bits that mean a bad pixel, if a mask's header names its planes."""
-    planes = (read_number(cards, f"MP_{name}") for name in _HARMLESS_PLANES)
-    harmless = sum({1 << int(plane) for plane in planes if plane is not None})
-    return ~harmless if harmless else None
+def read_corner(cards: Cards) -> tuple[float, float]:
+    """Return the zero-based place of the first pixel in the detector or parent image.
+
+    Rubin's software gives it in a linear WCS "A", JWST as the subarray's start, and
+    HST and IRAF as LTV, the offset from detector to image.
+    """
+    if read_word(cards, "CTYPE1A") == "LINEAR" and read_number(cards, "CRPIX1A") == 1:
+        x, y = (read_number(cards, f"CRVAL{axis}A") or 0 for axis in "12")
+    elif "SUBSTRT1" in cards:
+        x, y = ((read_number(cards, f"SUBSTRT{axis}") or 1) - 1 for axis in "12")
+    else:
+        x, y = (-(read_number(cards, f"LTV{axis}") or 0) for axis in "12")
+    return x, y
 
 
-def names_sky_axes(cards: Cards) -> bool:
-    """Tell whether a header sets out to give a celestial WCS."""
-    types = [value for key, value in cards.items() if re.fullmatch(r"CTYPE\d", key)]
-    return any(value is None or _SKY_AXIS.match(str(value)) for value in types)
+def read_facility(cards: Cards) -> str:
+    """Return the names of the telescope, camera and archive, in capitals."""
+    return " ".join(read_word(cards, key) for key in ("TELESCOP", "INSTRUME", "ORIGIN"))
 
 
-def read_wcs(
-    cards: Cards, hdus: fits.HDUList, shape: tuple[int, ...], name: str
-) -> WCSLike | None:
-    """Return the celestial WCS or `None`, with a warning if there is a broken one."""
-    if not names_sky_axes(cards):
+def read_band(header: Cards) -> str | None:
+    """Return the name of an image's band, such as "r" or "F200W", if it has one.
+
+    A survey's own name for a filter, such as "HSC-I" or "i.00000", is cut to its band.
+    """
+    # JWST puts some filters in the pupil wheel, behind a wider one or none.
+    if _STSCI_FILTER.fullmatch(pupil := read_word(header, "PUPIL")):
+        return pupil
+    for keyword in _BAND_KEYWORDS:
+        name = header.get(keyword)
+        if isinstance(name, str) and not _NO_FILTER.fullmatch(name := name.strip()):
+            for pattern in _FILTER_NAMES:
+                if match := re.fullmatch(pattern, name):
+                    return match[1].lower() if name.startswith("HSC") else match[1]
+            return name
+    return "VIS" if re.search(r"EUCLID VIS", read_facility(header)) else None
+
+
+def read_zero_point(
+    header: Cards, unit: u.UnitBase | None, wcs: WCSLike | None
+) -> float | None:
+    """Return the AB magnitude of a source whose pixel values sum to 1.
+
+    It is `None` unless the header leaves no doubt: about the magnitude system, and
+    about whether its zero point is for the whole exposure or for one second.
+    """
+    name = read_word(header, "BUNIT").replace(" ", "")
+    if re.fullmatch(r"(NANOMAGG(Y|IES)|NMGY)(/PIX(EL)?)?", name) or unit == u.nmgy:
+        return _NANOMAGGY
+    if name == "DN/S" and (scale := _read_positive(header, "PHOTMJSR")):
+        unit = u.Unit(scale * u.MJy / u.sr)
+    if unit is not None and (flux := _to_pixel_flux(unit, header, wcs)) is not None:
+        return float(flux.to_value(u.ABmag))
+    if flux_at_zero := _read_positive(header, "FLUXMAG0"):
+        return float(2.5 * np.log10(flux_at_zero))
+    is_rate = bool(re.search(r"/S(EC(OND)?)?$|S(\*\*|\^)?\(?-1\)?$", name))
+    seconds = 1.0 if is_rate else _read_positive(header, "EXPTIME")
+    # What turns a zero point for one second into one for the pixel values.
+    longer = None if seconds is None else float(2.5 * np.log10(seconds))
+    density, pivot = (_read_positive(header, key) for key in ("PHOTFLAM", "PHOTPLAM"))
+    if density and pivot and re.match(r"ELECTRON|COUNT|DN", name):
+        flux = density * u.erg / (u.s * u.cm**2 * u.AA)
+        magnitude = flux.to_value(u.ABmag, u.spectral_density(pivot * u.AA))
+        return None if longer is None else float(magnitude) + longer
+    return _read_stated_zero_point(header, longer)
+
+
+def _to_pixel_flux(
+    unit: u.UnitBase, header: Cards, wcs: WCSLike | None
+) -> u.Quantity | None:
+    """Return the flux density of a pixel whose value is 1, if the unit tells it."""
+    for flux in (1 * unit, 1 * unit * u.pix):
+        if flux.unit.is_equivalent(u.Jy):
+            return flux
+    if not unit.is_equivalent(u.Jy / u.sr):
         return None
-    try:
-        with quiet():
-            wcs = _build_wcs(_clean_header(cards), hdus)
-        jacobian = sky_jacobian(wcs, (shape[1] - 1) / 2, (shape[0] - 1) / 2)[0]
-        if (
-            not np.isfinite(jacobian).all()
-            or np.linalg.cond(jacobian) > _MOST_ELONGATED
-        ):
-            raise ValueError("it does not map the image onto the sky")
-    except (ValueError, KeyError, MemoryError) as error:
-        reason = str(error).strip().splitlines()[-1].rstrip(".")
-        warn(
-            f"the WCS of {name} cannot be used ({reason}), so the shear is in pixel "
-            "axes; mend the header to get sky axes"
-        )
+    # The WCS comes first, since a program that resamples may leave PIXAR_SR as it was.
+    if (wcs := celestial_wcs(wcs)) is not None:
+        x, y = ((read_number(header, f"NAXIS{axis}") or 0) / 2 for axis in "12")
+        return unit * abs(np.linalg.det(sky_jacobian(wcs, x, y)[0])) * u.arcsec**2
+    area = _read_positive(header, "PIXAR_SR")
+    return None if area is None else unit * area * u.sr
+
+
+def _read_stated_zero_point(header: Cards, longer: float | None) -> float | None:
+    facility = read_facility(header)
+    system = read_word(header, "PHOTSYS") + read_word(header, "MAGSYS")
+    if "VEGA" in system or (
+        "AB" not in system and re.search(r"2MASS|WISE|VISTA|UKIRT|WFCAM", facility)
+    ):
         return None
-    return wcs
+    values = _list_zero_points(header, _ZERO_POINTS)
+    if not values and longer is not None:
+        values = [value + longer for value in _list_zero_points(header, ("FPA.ZP",))]
+    # Others use these keywords both ways, which agree only for one second's counts.
+    if not values and (not longer or re.search(r"DECAM|EUCLID", facility)):
+        rates = _list_zero_points(header, _RATE_ZERO_POINTS)
+        values = [value + (longer or 0) for value in rates]
+    return values[0] if values and np.ptp(values) < _SAME_ZERO_POINT else None
+
+
+def _list_zero_points(header: Cards, keywords: tuple[str, ...]) -> list[float]:
+    # Zero means "not calibrated", except in ESO's PHOTZP, where it is a true value.
+    return [
+        value
+        for keyword in keywords
+        if (value := read_number(header, keyword)) is not None
+        and (0 < value < _LARGEST_ZERO_POINT or (keyword, value) == ("PHOTZP", 0))
+    ]
+
+
+def _read_positive(cards: Cards, keyword: str) -> float | None:
+    value = read_number(cards, keyword)
+    return value if value and value > 0 else None
 
 
 def _read_value(card: fits.Card) -> object:
@@ -114,31 +204,3 @@ def _read_value(card: fits.Card) -> object:
     except (fits.VerifyError, ValueError):
         return None
     return "" if isinstance(value, fits.card.Undefined) else value
-
-
-def _clean_header(cards: Cards) -> fits.Header:
-    """Rebuild a header from its sound cards, none of the WCS's being unsound."""
-    if not any(_WCS_SCALE.fullmatch(keyword) for keyword in cards):
-        raise ValueError("it has no CD, PC or CDELT")
-    header = fits.Header()
-    for keyword, value in cards.items():
-        if _WCS_NUMBER.fullmatch(keyword):
-            if (value := read_number(cards, keyword)) is None:
-                raise ValueError(f"{keyword} is not a number")
-            value = int(value) if keyword.endswith("ORDER") else value
-        if value is not None and not keyword.startswith("NAXIS"):
-            with suppress(ValueError):
-                header[keyword] = value
-    return header
-
-
-def _build_wcs(header: fits.Header, hdus: fits.HDUList) -> WCSLike | None:
-    from astropy.wcs import WCS
-
-    axes = [i for i in range(1, 10) if _SKY_AXIS.match(str(header.get(f"CTYPE{i}")))]
-    if len(axes) != 2:
-        raise ValueError("CTYPE does not name two sky axes")
-    wcs = WCS(header, hdus, naxis=2 if axes == [1, 2] else axes)
-    if not wcs.has_celestial:
-        raise ValueError("CTYPE is not a known projection")
-    return celestial_wcs(wcs)

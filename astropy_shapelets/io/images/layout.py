@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from ..._typing import PathLike
 from ...errors import InputError
-from .header import Cards, read_cards
+from .header import Cards, read_cards, read_word
 
 HduKey = int | str | tuple[str, int]
 
@@ -20,7 +20,7 @@ _NAMES = {
     "weight": "WHT WGT WT WEIGHT WEIGHTS IVAR INVVAR IVM INVERSEVARIANCE",
     "mask": "DQ MASK MSK FLAG FLAGS FLG BPM QUALITY",
     "other": "AREA BACK BACKGROUND BKG CON CTX D2IMARR EXP EXPMAP MODEL PSF PSFIMAGE "
-    "SAMP SEG SEGMAP SKY TIME WCSDVARR",
+    "SAMP SEG SEGMAP SKY TIME WCSDVARR WMAP",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 # As many HDUs as fit in a line of a message.
@@ -29,6 +29,10 @@ _LISTED = 8
 _PARTIAL_VARIANCES = ("VAR_POISSON", "VAR_RNOISE", "VAR_FLAT")
 # What astropy's CCDData writes as UTYPE.
 _UNCERTAINTY_CLASSES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}
+# Where a role may stand besides EXTNAME: in Rubin's and HSC's files, DES's and ESO's.
+_ROLE_KEYWORDS = ("EXTTYPE", "DES_EXT", "HDUCLAS2")
+# The kinds of error that ESO's HDUCLAS3 names.
+_ESO_ERRORS = {"MSE": "variance", "RMSE": "error", "INVMSE": "weight"}
 
 
 @dataclass(frozen=True)
@@ -49,16 +53,28 @@ class ImageHdu:
 
 def list_images(hdus: fits.HDUList) -> list[ImageHdu]:
     """Return the HDUs that have at least two axes longer than one pixel."""
-    images = []
-    for index, hdu in enumerate(hdus):
-        if hdu.is_image and sum(length > 1 for length in hdu.shape) >= 2:
-            cards = read_cards(hdu.header)
-            name = str(cards.get("EXTNAME") or "").strip().upper()
-            role, rest = _interpret_name(name)
-            role = _UNCERTAINTY_CLASSES.get(cards.get("UTYPE", ""), role)
-            group = rest, cards.get("EXTVER") or 1
-            images.append(ImageHdu(index, hdu, cards, name, role, group))
-    return images
+    return [
+        describe_hdu(index, hdu, read_cards(hdu.header))
+        for index, hdu in enumerate(hdus)
+        if hdu.is_image and sum(length > 1 for length in hdu.shape) >= 2
+    ]
+
+
+def describe_hdu(index: int, hdu: fits.ImageHDU, cards: Cards) -> ImageHdu:
+    """Work out an image's name, role and chip from its header."""
+    # Tile compression gives this name to any HDU that has none.
+    name = read_word(cards, "EXTNAME").replace("COMPRESSED_IMAGE", "")
+    role, rest = _interpret_name(name)
+    for keyword in _ROLE_KEYWORDS:
+        word = read_word(cards, keyword)
+        stated = _interpret_name(word)[0]
+        # "IMAGE" may only mean "not a table", so it yields to any other role.
+        if stated and role in (None, "science"):
+            name, role = name or word, stated
+    if read_word(cards, "HDUCLAS2") == "ERROR" and "HDUCLAS3" in cards:
+        role = _ESO_ERRORS.get(read_word(cards, "HDUCLAS3"), "other")
+    role = _UNCERTAINTY_CLASSES.get(cards.get("UTYPE", ""), role)
+    return ImageHdu(index, hdu, cards, name, role, (rest, cards.get("EXTVER") or 1))
 
 
 def list_science(images: list[ImageHdu]) -> list[ImageHdu]:

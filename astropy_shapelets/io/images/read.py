@@ -1,11 +1,11 @@
-"""Read FITS images with their noise maps and masks."""
+"""Read images with their noise maps and masks."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from astropy.io import fits
 from astropy.nddata import (
     InverseVariance,
     NDData,
@@ -13,14 +13,20 @@ from astropy.nddata import (
     VarianceUncertainty,
 )
 
-from ..._typing import PathLike
-from ...errors import InputError
-from ...imaging.exposure import Exposure, NoiseKind, Plane, as_plane
-from ...imaging.tiles import LazyImage, Region
-from ..files import open_fits, reading
-from . import header, layout
-from .header import Cards
+from ..._typing import PathLike, WCSLike
+from ...errors import InputError, warn
+from ...imaging.exposure import Exposure, NoiseKind
+from ...imaging.masks import find_masked_sources
+from ...imaging.tiles import LazyImage
+from ...imaging.wcs import RESAMPLED
+from ..files import bare_name
+from . import layout
+from .chips import Chip
+from .containers import Container, open_container
+from .header import Cards, read_unit
 from .layout import HduKey, ImageHdu
+from .pixels import STORAGE_KEYWORDS, read_mask, read_plane
+from .wcs import inherit_wcs, prefer_gwcs, read_wcs, warn_unusable
 
 __all__ = ["read_image"]
 
@@ -29,6 +35,8 @@ _UNCERTAINTIES: dict[NoiseKind, type] = {
     "variance": VarianceUncertainty,
     "weight": InverseVariance,
 }
+# The cards that are true of a whole observation, whatever an extension's INHERIT says.
+_OBSERVATION = re.compile(r"TELESCOP|INSTRUME|DETECTOR|FILT\w*|PUPIL|BAND|EXPTIME")
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,7 @@ class ImageFiles:
 
 
 class ImageFile:
-    """An open FITS file, whose science HDUs are read one at a time.
+    """An open file, whose science HDUs are read one at a time.
 
     Attributes
     ----------
@@ -65,9 +73,10 @@ class ImageFile:
 
     def __init__(self, files: ImageFiles, stack: ExitStack) -> None:
         self._files, self._stack = files, stack
-        self._opened: dict[PathLike, tuple[fits.HDUList, list[ImageHdu]]] = {}
+        self._opened: dict[PathLike, Container] = {}
         self.path, suffix = layout.split_hdu_suffix(files.image)
-        self._hdus, self._images = self._open(self.path)
+        self._file = self._open(self.path)
+        self._images = self._file.images
         self.science = self.chips = layout.list_science(self._images)
         key = files.hdu if suffix is None else suffix
         if key is not None:
@@ -79,54 +88,79 @@ class ImageFile:
             )
 
     def read_header(self, chip: ImageHdu) -> Cards:
-        """Return a chip's keywords, and those it inherits from an empty first HDU."""
-        if self._images[0].index == 0:
-            return chip.cards
-        return header.read_cards(self._hdus[0].header) | chip.cards
+        """Return a chip's keywords, with those that it inherits."""
+        primary = self._file.primary
+        general = {key: primary[key] for key in primary if _OBSERVATION.fullmatch(key)}
+        return general | _inherited(chip, self._file) | chip.cards
+
+    def identify(self, chip: ImageHdu) -> Chip:
+        """Return what tells which PSF and which catalogue rows are a chip's."""
+        hdus, images = self._file.hdus, self._images
+        planes = [image.index for image in images]
+        if hdus is not None:
+            # SExtractor counts even an image with a single row.
+            planes = [i for i, h in enumerate(hdus) if h.is_image and len(h.shape) > 1]
+        return Chip(
+            science=tuple(image.index for image in self.science),
+            planes=tuple(planes),
+            index=chip.index,
+            cards=self._file.primary | chip.cards,
+            shape=tuple(length for length in chip.hdu.shape if length > 1),
+        )
 
     def read_exposure(self, chip: ImageHdu) -> Exposure:
         """Return a chip with its noise, masks and WCS, leaving its pixels on disk."""
-        name = f"{self.path}[{chip.index}]"
         data = read_plane(chip, self.path)
         inner = layout.find_companions(chip, self._images)
-        exposure = Exposure(data).replace(unit=header.read_unit(self.read_header(chip)))
+        exposure = Exposure(data).replace(unit=read_unit(self.read_header(chip)))
         exposure = self._add_noise(exposure, chip, inner)
-        masks = []
+        flags: list[tuple[ImageHdu, PathLike]] = []
         if "mask" in inner:
-            masks.append(self._read_mask(inner["mask"], self.path, data.shape))
+            flags.append((inner["mask"], self.path))
         if self._files.mask is not None:
-            found = self._locate(self._files.mask, chip, "mask")
-            masks.append(self._read_mask(*found, data.shape))
+            flags.append(self._locate(self._files.mask, chip, "mask"))
+        masks = []
+        for image, path in flags:
+            cards = self._open(path).primary | image.cards
+            masks.append(
+                read_mask(image, path, data.shape, self._files.mask_bits, cards)
+            )
         if "weight" in inner and exposure.noise_kind != "weight":
             weight = read_plane(inner["weight"], self.path, data.shape)
             masks.append(LazyImage(data.shape, lambda region: ~(weight[region] > 0)))
-
-        inherits = len(self.science) == 1 and not header.names_sky_axes(chip.cards)
-        cards = self.read_header(chip) if inherits else chip.cards
-        wcs = header.read_wcs(cards, self._hdus, data.shape, name)
+        wcs = self._read_wcs(chip, data.shape)
         return exposure.replace(masks=tuple(masks), wcs=wcs)
 
     def release(self) -> None:
         """Let go of the pixels read so far, which compressed HDUs hold in memory."""
-        for _, images in self._opened.values():
-            for image in images:
+        for file in self._opened.values():
+            for image in file.images if file.hdus is not None else ():
                 del image.hdu.data
 
-    def _open(self, path: PathLike) -> tuple[fits.HDUList, list[ImageHdu]]:
+    def _open(self, path: PathLike) -> Container:
         if path not in self._opened:
-            hdus = self._stack.enter_context(open_fits(path))
-            with reading(path):
-                images = layout.list_images(hdus)
-            if not images:
-                raise InputError(f"{path} holds no 2-D image; check the file's name")
-            self._opened[path] = hdus, images
+            self._opened[path] = self._stack.enter_context(open_container(path))
         return self._opened[path]
+
+    def _read_wcs(self, chip: ImageHdu, shape: tuple[int, ...]) -> WCSLike | None:
+        name, alone = f"{self.path}[{chip.index}]", len(self.science) == 1
+        cards = inherit_wcs(chip.cards, _inherited(chip, self._file), alone=alone)
+        # The first HDU tells of drizzling, whatever INHERIT is.
+        cards = {k: v for k, v in self._file.primary.items() if k in RESAMPLED} | cards
+        wcs = read_wcs(cards, self._file.hdus, shape, name)
+        # A gwcs describes a file's one science image.
+        gwcs = self._file.gwcs if alone else None
+        if gwcs is not None and not isinstance(gwcs, Exception):
+            return prefer_gwcs(gwcs, wcs, shape, name)
+        if gwcs is not None and wcs is None:
+            warn_unusable(name, gwcs)
+        return wcs
 
     def _locate(
         self, source: PathLike, chip: ImageHdu, role: str
     ) -> tuple[ImageHdu, PathLike]:
         path, key = layout.split_hdu_suffix(source)
-        images = self._open(path)[1]
+        images = self._open(path).images
         if key is not None:
             images = layout.select_hdus(images, key, path)
         found = layout.match_hdu(chip, self.science, images, role, path)
@@ -150,30 +184,26 @@ class ImageFile:
         image, path = (
             self._locate(source, chip, kind) if given else (inner[kind], self.path)
         )
+        if kind == "weight" and "BSOFTEN" in image.cards and ".wt" in bare_name(path):
+            warn(f"{path} is read as a variance, which Pan-STARRS' wt files hold")
+            kind = "variance"
         # Variances and weights often carry the image's BUNIT unchanged.
-        unit = header.read_unit(image.cards) if kind == "error" else None
+        unit = read_unit(image.cards) if kind == "error" else None
         factor = 1.0
         if unit is not None and unit.is_equivalent(exposure.unit):
             factor = unit.to(exposure.unit)
         noise = read_plane(image, path, exposure.shape)
         return exposure.replace(noise=noise, noise_kind=kind, noise_factor=factor)
 
-    def _read_mask(
-        self, image: ImageHdu, path: PathLike, shape: tuple[int, ...]
-    ) -> Plane:
-        plane = read_plane(image, path, shape)
-        bits = self._files.mask_bits
-        bits = header.read_bad_bits(image.cards) if bits is None else bits
-        if bits is None:
-            return plane
-        chosen = np.uint64(bits % 2**64)
 
-        def test_bits(region: Region) -> np.ndarray:
-            values = plane[region]
-            whole = np.nan_to_num(values, posinf=0, neginf=0).astype(np.int64)
-            return (whole.view(np.uint64) & chosen != 0) | ~np.isfinite(values)
+def _inherited(chip: ImageHdu, file: Container) -> Cards:
+    """Return the first HDU's cards, if they speak for a chip.
 
-        return LazyImage(shape, test_bits)
+    Where INHERIT does not say, they do if that HDU has no image of its own.
+    """
+    stated = chip.cards.get("INHERIT")
+    inherits = stated if isinstance(stated, bool) else file.images[0].index != 0
+    return file.primary if inherits else {}
 
 
 @contextmanager
@@ -201,7 +231,7 @@ def read_image(
     Parameters
     ----------
     path : path-like
-        A FITS file, which may be compressed.
+        A FITS file, or a Roman or JWST image in ASDF. It may be compressed.
     hdu : int, str or tuple, optional
         The number, name, or name and version of the HDU. Needed only if the file has
         several science images.
@@ -211,12 +241,44 @@ def read_image(
     mask : path-like, optional
         An image that is non-zero at bad pixels.
     mask_bits : int, optional
-        The bits of a mask that mean a bad pixel. By default all do.
+        The bits of a mask that mean a bad pixel. By default all do, except
+        those that the instrument is known to set on good pixels.
 
     Returns
     -------
     image : `~astropy.nddata.NDData`
-        With a boolean mask, and a standard deviation, unit and WCS where known.
+        With a boolean mask, and a standard deviation, unit and WCS where known. Masked
+        pixels are NaN, and ``meta`` holds the header.
+
+    Raises
+    ------
+    InputError
+        If a file is damaged, or it is not clear which HDU is meant.
+
+    Warns
+    -----
+    ShapeletsWarning
+        If the WCS cannot be used, or a mask covers the sources themselves.
+
+    See Also
+    --------
+    measure_files : Measure every chip of many files, without loading them whole.
+
+    Examples
+    --------
+    A file with a weight map, whose first column has no data:
+
+    >>> import numpy as np
+    >>> from astropy.io import fits
+    >>> from astropy_shapelets import read_image
+    >>> weight = np.full((20, 30), 0.25)
+    >>> weight[:, 0] = 0
+    >>> science = fits.ImageHDU(np.ones((20, 30)), name="SCI")
+    >>> hdus = [fits.PrimaryHDU(), science, fits.ImageHDU(weight, name="WHT")]
+    >>> fits.HDUList(hdus).writeto("image.fits")
+    >>> image = read_image("image.fits")
+    >>> print(f"sigma {image.uncertainty.array[5, 5]}, {image.mask.sum()} masked")
+    sigma 2.0, 20 masked
     """
     files = ImageFiles(path, hdu, error, variance, weight, mask, mask_bits)
     with open_image(files) as image:
@@ -226,45 +288,13 @@ def read_image(
                 "choose one with hdu, or measure them all with measure_files"
             )
         exposure = image.read_exposure(image.chips[0])
+        if hidden := find_masked_sources(exposure):
+            warn(hidden.problem)
         data, sigma, bad = exposure.read()
-        meta = image.read_header(image.chips[0])
+        cards = image.read_header(image.chips[0])
+    meta = {key: value for key, value in cards.items() if key not in STORAGE_KEYWORDS}
     uncertainty = None
     if sigma is not None:
         uncertainty = StdDevUncertainty(np.broadcast_to(sigma, data.shape))
     data[bad] = np.nan
     return NDData(data, uncertainty, bad, exposure.wcs, meta, exposure.unit)
-
-
-def read_plane(
-    image: ImageHdu, path: PathLike, shape: tuple[int, ...] | None = None
-) -> Plane:
-    """Return an HDU's pixels, with BSCALE, BZERO and BLANK applied when read."""
-    with reading(path):
-        stored = image.hdu.data
-    raw = as_plane(stored, f"{path}[{image.index}]", shape)
-    scale, zero, blank = (
-        _read_scaling(image, keyword, path) for keyword in ("BSCALE", "BZERO", "BLANK")
-    )
-    scale, zero = 1.0 if scale is None else scale, zero or 0.0
-    blank = blank if raw.dtype.kind in "iu" else None
-    if (scale, zero, blank) == (1, 0, None):
-        return raw
-    top_bit = 1 << (8 * raw.itemsize - 1)
-
-    def convert(region: Region) -> np.ndarray:
-        part = raw[region]
-        if raw.dtype.kind == "i" and (scale, zero) == (1, top_bit):
-            # Unsigned 64-bit integers would lose their low bits as floats.
-            values = part.astype(f"u{raw.itemsize}") ^ top_bit
-        else:
-            values = part.astype(float) * scale + zero
-        return values if blank is None else np.where(part == blank, np.nan, values)
-
-    return LazyImage(raw.shape, convert)
-
-
-def _read_scaling(image: ImageHdu, keyword: str, path: PathLike) -> float | None:
-    value = header.read_number(image.cards, keyword)
-    if value is None and keyword != "BLANK" and image.cards.get(keyword, "") != "":
-        raise InputError(f"{keyword} of {path} is not a number; mend that header card")
-    return value

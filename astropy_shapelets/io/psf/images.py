@@ -1,9 +1,8 @@
-"""PSFs stored as pixels: single images, and grids of them."""
+"""PSFs stored as one image."""
 
 from collections.abc import Callable
 from functools import partial
 from math import ceil, inf, pi
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,9 @@ from ..._typing import PathLike, PSFLike, WCSLike
 from ...errors import InputError, warn
 from ...imaging.wcs import celestial_wcs, sky_jacobian
 from ...models.kernel.adapter import psf_pixels
-from ..files import reading
 from ..images.header import read_number
 from ..images.layout import ImageHdu
-from ..images.read import read_plane
+from ..images.pixels import read_plane
 
 #: The most samples along a side of a PSF image, and the range of its oversampling.
 MAX_WIDTH, OVERSAMPLING_RANGE = 4096, (0.25, 100)
@@ -22,8 +20,12 @@ MAX_WIDTH, OVERSAMPLING_RANGE = 4096, (0.25, 100)
 _SAME_SCALE = 0.03
 # A rate this close to a whole number is that number, rounded in a header.
 _ROUNDING = 1e-4
-# The number of images in the STScI files that cover several detectors.
-_MOSAIC_SIZES = (36, 56, 90, 200)
+# In pixels: what interpolation adds on each side of an image, for its ringing.
+_MARGIN = 2
+# Losing this share of a PSF's flux, far from its core, changes no shear.
+_NEGLIGIBLE_FLUX = 1e-3
+# Wavenumbers are taken this many at a time, which bounds the memory.
+_WAVES_AT_ONCE = 512
 
 
 def read_psf_image(
@@ -39,7 +41,7 @@ def read_psf_image(
             f"the PSF in {path} has shape {image.hdu.shape}, above the limit of "
             f"{MAX_WIDTH} a side; cut out its middle"
         )
-    pixels = _checked_pixels(read_plane(image, path)[:, :], path)
+    pixels = checked_pixels(read_plane(image, path)[:, :], path)
     rate = (
         _read_oversampling(image, path, wcs) if oversampling is None else oversampling
     )
@@ -61,6 +63,7 @@ def read_psf_image(
     whole = ceil(rate * (1 - _ROUNDING))
     if add_pixel or abs(whole / rate - 1) > _ROUNDING:
         response = partial(_pixel_response, rate if is_optical else inf)
+        pixels = _keep_middle(pixels, rate, whole, path)
         pixels = resample(pixels, rate, whole, response if add_pixel else np.ones_like)
     if whole == 1:
         return pixels / pixels.sum()
@@ -72,27 +75,24 @@ def read_psf_image(
     return ImagePSF(padded * (whole**2 / pixels.sum()), oversampling=whole)
 
 
-def read_psf_grid(image: ImageHdu, path: PathLike, chip: int | None) -> PSFLike:
-    """Read an STScI ePSF grid or an STPSF grid with photutils."""
-    from photutils.psf import GriddedPSFModel
-
-    options: dict[str, Any] = {"format": "webbpsf"}
-    if "NXPSFS" in image.cards:
-        options = {"format": "stdpsf"}
-        if image.hdu.shape[0] in _MOSAIC_SIZES:
-            if chip is None:
-                raise InputError(
-                    f"{path} covers several detectors; give chip, counted from 0"
-                )
-            options["detector_id"] = chip + 1
-    with reading(path):
-        grid = GriddedPSFModel.read(str(path), **options)
-    for plane in grid.data:
-        _checked_pixels(plane, path)
-    return grid
+def _keep_middle(
+    pixels: np.ndarray, rate: float, new_rate: int, path: PathLike
+) -> np.ndarray:
+    """Cut off what would lie beyond the widest PSF once an image is resampled."""
+    room = (MAX_WIDTH / new_rate - 2 * (_MARGIN + 1)) * rate
+    y, x = (max(ceil((length - room) / 2), 0) for length in pixels.shape)
+    middle = pixels[y : len(pixels) - y, x : pixels.shape[1] - x]
+    if abs(1 - middle.sum() / pixels.sum()) > _NEGLIGIBLE_FLUX:
+        raise InputError(
+            f"the PSF in {path} has light beyond its middle {middle.shape} samples, "
+            f"which make the limit of {MAX_WIDTH} a side once resampled; check its "
+            "oversampling, or cut out its middle"
+        )
+    return middle
 
 
-def _checked_pixels(plane: np.ndarray, path: PathLike) -> np.ndarray:
+def checked_pixels(plane: np.ndarray, path: PathLike) -> np.ndarray:
+    """Return a PSF image that is finite and has a positive flux."""
     try:
         pixels = psf_pixels(plane)
     except InputError as error:
@@ -145,12 +145,26 @@ def resample(
     The transform along each axis is multiplied by ``response(k)``. The result has a
     margin of two pixels.
     """
-    matrices = []
-    for count in pixels.shape[-2:]:
-        new_count = count + 2 * ceil(count * (new_rate / rate - 1) / 2 + 2 * new_rate)
-        old = (np.arange(count) - (count - 1) / 2) / rate
-        new = (np.arange(new_count) - (new_count - 1) / 2) / new_rate
-        k = (np.arange(2 * new_count) + 0.5) * pi * rate / (2 * new_count)
-        waves = np.exp(1j * np.outer(new, k)) * (response(k) / len(k))
-        matrices.append((waves @ np.exp(-1j * np.outer(k, old))).real)
-    return matrices[0] @ pixels @ matrices[1].T
+    along = {
+        count: _interpolator(count, rate, new_rate, response)
+        for count in set(pixels.shape[-2:])
+    }
+    return along[pixels.shape[-2]] @ pixels @ along[pixels.shape[-1]].T
+
+
+def _interpolator(
+    count: int,
+    rate: float,
+    new_rate: float,
+    response: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Return the matrix that resamples one axis, as a sum of waves."""
+    new_count = count + 2 * ceil(count * (new_rate / rate - 1) / 2 + _MARGIN * new_rate)
+    old = (np.arange(count) - (count - 1) / 2) / rate
+    new = (np.arange(new_count) - (new_count - 1) / 2) / new_rate
+    waves = (np.arange(2 * new_count) + 0.5) * pi * rate / (2 * new_count)
+    matrix = np.zeros((new_count, count))
+    for k in np.array_split(waves, ceil(len(waves) / _WAVES_AT_ONCE)):
+        for wave in (np.cos, np.sin):
+            matrix += (wave(np.outer(new, k)) * response(k)) @ wave(np.outer(k, old))
+    return matrix / len(waves)

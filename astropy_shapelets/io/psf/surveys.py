@@ -1,7 +1,6 @@
 """PSF models that other programs store in FITS tables: PSFEx, SDSS and DES."""
 
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,11 @@ from astropy.io import fits
 from ..._typing import PathLike, PSFLike, WCSLike
 from ...errors import InputError, import_extra
 from ...imaging.wcs import celestial_wcs, sky_jacobian
-from ...psf.convert import field_from_planes
-from ...psf.model import ShapeletPSF
-from ...psf.polynomial import MAX_DEGREE, Bounds
-from ...psf.varying import VaryingShapeletPSF
+from ...psf.polynomial import MAX_DEGREE
 from ...validation import whole_number
 from ..files import reading
 from ..images.header import read_cards
+from .drawing import Drawing, fit_drawing, lanczos
 from .images import resample
 
 # A column that only each program's table has.
@@ -34,14 +31,13 @@ class ModelHdu(NamedTuple):
     hdu: fits.BinTableHDU
     row: int
 
-
-class _Drawing(NamedTuple):
-    """A function from zero-based ``(x, y)`` to an image, which has this degree."""
-
-    draw: Callable[[float, float], np.ndarray]
-    degree: int
-    bounds: Bounds
-    oversampling: float = 1.0
+    @property
+    def chip_name(self) -> str:
+        """The CCD that the Legacy Surveys' merged PSFEx files name in each row."""
+        names = {name.upper(): name for name in self.hdu.columns.names}
+        if "CCDNAME" not in names:
+            return ""
+        return str(self.hdu.data[names["CCDNAME"]][self.row]).strip().upper()
 
 
 def list_models(hdus: fits.HDUList) -> list[ModelHdu]:
@@ -64,30 +60,10 @@ def read_model(model: ModelHdu, path: PathLike, wcs: WCSLike | None) -> PSFLike:
         with reading(path):
             is_psfex = model.kind == "psfex"
             drawing = _read_psfex(model, path) if is_psfex else _read_sdss(model)
-    degree = whole_number(f"the degree of {path}", drawing.degree, 0, MAX_DEGREE)
-    steps = (np.arange(degree + 1) + 0.5) / (degree + 1)
-    x0, x1, y0, y1 = drawing.bounds
-    nodes = np.meshgrid(x0 + (x1 - x0) * steps, y0 + (y1 - y0) * steps)
-    x, y = np.reshape(nodes, (2, -1))
-    with reading(path):
-        planes = np.array(list(map(drawing.draw, x, y)))
-    if not (np.isfinite(planes).all() and (planes.sum(axis=(1, 2)) > 0).all()):
-        raise InputError(
-            f"the PSF in {path} is empty or not finite; make the model again"
-        )
-    field = field_from_planes(
-        planes,
-        x,
-        y,
-        oversampling=(drawing.oversampling,) * 2,
-        origin=(planes.shape[2] // 2, planes.shape[1] // 2),
-        degree=degree,
-        bounds=drawing.bounds,
-    )
-    return (VaryingShapeletPSF if degree else ShapeletPSF)._from_field(field)
+    return fit_drawing(drawing, path)
 
 
-def _read_psfex(model: ModelHdu, path: PathLike) -> _Drawing:
+def _read_psfex(model: ModelHdu, path: PathLike) -> Drawing:
     """Read PSFEx's keywords from the header, or from columns where they are there."""
     row = model.hdu.data[model.row]
     keys = read_cards(model.hdu.header)
@@ -127,7 +103,7 @@ def _read_psfex(model: ModelHdu, path: PathLike) -> _Drawing:
 
     if not (step := float(keys["PSF_SAMP"])) > 0:
         raise InputError(f"PSF_SAMP of {path} is {step}; it must be positive")
-    return _Drawing(draw, sum(degrees.values()), (x0, x1, y0, y1), 1 / step)
+    return Drawing(draw, sum(degrees.values()), (x0, x1, y0, y1), 1 / step)
 
 
 def _lanczos_response(k: np.ndarray) -> np.ndarray:
@@ -137,11 +113,10 @@ def _lanczos_response(k: np.ndarray) -> np.ndarray:
     """
     # The kernel spans six pixels, each sampled 32 times.
     x = (np.arange(-96, 96) + 0.5) / 32
-    kernel = (np.sinc(x) * np.sinc(x / 3)).reshape(6, 32)
-    return np.cos(np.outer(k, x)) @ (kernel / kernel.sum(axis=0)).ravel() / 32
+    return np.cos(np.outer(k, x)) @ lanczos(x, np.zeros(1), 3)[:, 0] / 32
 
 
-def _read_sdss(model: ModelHdu) -> _Drawing:
+def _read_sdss(model: ModelHdu) -> Drawing:
     """Read eigenimages whose weights are polynomials in thousands of pixels."""
     rows = model.hdu.data
     planes = [np.reshape(r["RROWS"], (r["RNROW"], r["RNCOL"])) for r in rows]
@@ -153,10 +128,10 @@ def _read_sdss(model: ModelHdu) -> _Drawing:
         return np.tensordot(terms, planes, 1)
 
     degree = max(np.add(*np.nonzero(w)).max(initial=0) for w in weights)
-    return _Drawing(draw, int(degree), _SDSS_FRAME)
+    return Drawing(draw, int(degree), _SDSS_FRAME)
 
 
-def _read_des(path: PathLike, wcs: WCSLike | None) -> _Drawing:
+def _read_des(path: PathLike, wcs: WCSLike | None) -> Drawing:
     """Read the DES polar-shapelet model, which is in sky axes, with GalSim."""
     if (wcs := celestial_wcs(wcs)) is None:
         raise InputError(
@@ -177,4 +152,4 @@ def _read_des(path: PathLike, wcs: WCSLike | None) -> _Drawing:
 
     box = model.bounds
     bounds = box.xmin - 1.0, box.xmax - 1.0, box.ymin - 1.0, box.ymax - 1.0
-    return _Drawing(draw, model.fit_order, bounds, 2.0)
+    return Drawing(draw, model.fit_order, bounds, 2.0)

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ...errors import InputError, import_extra
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 _Item = TypeVar("_Item")
 # A scheduler that is up answers in well under this; a wrong address never does.
 _CONNECT_SECONDS = 10
+# With nothing finished for this long, the scheduler is asked whether it has workers.
+_QUIET_SECONDS = 3.0
 # Ctrl-C reaches the workers too, and each would print a traceback before being closed.
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
@@ -48,7 +51,7 @@ class Runner(ExitStack):
         futures = [client.submit(_attempt, function, i, pure=False) for i in items]
         indices = {future.key: index for index, future in enumerate(futures)}
         try:
-            for future in self._distributed.as_completed(futures, loop=client.loop):
+            for future in _as_finished(futures, client):
                 yield indices[future.key], self._collect(future)
                 future.release()
         finally:
@@ -64,7 +67,7 @@ class Runner(ExitStack):
                 "workers"
             )
         except Exception as error:
-            return InputError(f"the cluster could not run it: {_describe(error)}")
+            return InputError(f"the cluster could not run it: {explain(error)}")
 
     def _connect(self) -> "Client":
         distributed = self._distributed
@@ -99,14 +102,40 @@ class Runner(ExitStack):
         return client
 
 
+def _as_finished(futures: list["Future"], client: "Client") -> Iterator["Future"]:
+    """Yield futures as they finish, and say so whenever no worker is there to run them.
+
+    The wait goes on, since a batch queue may take hours to start a worker.
+    """
+    finished: SimpleQueue[Future] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    left, had_workers = len(futures), True
+    while left:
+        try:
+            yield finished.get(timeout=_QUIET_SECONDS)
+            left -= 1
+        except Empty:
+            # If the scheduler itself has gone, the futures are about to be cancelled.
+            with suppress(OSError, RuntimeError, AttributeError):
+                has_workers = bool(client.nthreads())
+                if had_workers and not has_workers:
+                    logging.getLogger(__name__).warning(
+                        f"the cluster at {client.scheduler.address} has no worker; "
+                        f"waiting for one, with {left} of {len(futures)} tasks to do"
+                    )
+                had_workers = has_workers
+
+
 def _attempt(function: Callable[[_Item], object], item: _Item) -> object:
     try:
         return function(item)
     except Exception as error:
-        return InputError(_describe(error))
+        return explain(error)
 
 
-def _describe(error: Exception) -> str:
+def explain(error: Exception) -> InputError:
+    """Return any error as a plain `InputError`, which every process can unpickle."""
     if isinstance(error, InputError):
-        return str(error)
-    return f"{type(error).__name__}: {error}"
+        return InputError(str(error))
+    return InputError(f"{type(error).__name__}: {error}")

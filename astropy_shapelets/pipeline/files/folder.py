@@ -15,14 +15,8 @@ from ..._typing import PathLike
 from ...errors import InputError
 from ...io.files import bare_name
 from ...io.images.layout import split_hdu_suffix
-from ...io.results import (
-    FORMATS,
-    check_output,
-    make_folder,
-    read_result,
-    replace_atomically,
-    to_plain,
-)
+from ...io.outputs import check_output, make_folder, read_stamp, replace_atomically
+from ...io.results import FORMATS, read_result, to_plain, write_result
 from ...validation import one_of
 from .job import Job
 
@@ -49,6 +43,7 @@ class OutputFolder:
             )
         self.path, self._suffix, self._overwrite = path, suffix, overwrite
         self.merged = path / f"merged.{suffix}"
+        self._merged_stamp = read_stamp(self.merged)
         self._record = path / _RECORD
         self.may_replace = overwrite or os.path.exists(self._record)
 
@@ -85,6 +80,10 @@ class OutputFolder:
             if table.meta.get("run") == job.make_fingerprint() and has_plot:
                 return table
         return None
+
+    def write_merged(self, table: QTable) -> None:
+        """Write the merged catalogue, but not over that of a simultaneous run."""
+        write_result(self.merged, table, expected=self._merged_stamp)
 
     def read_weights(self, jobs: Sequence[Job]) -> np.ndarray | None:
         """Return the weights that an earlier run learnt from one of these jobs."""

@@ -3,8 +3,11 @@
 import hashlib
 import json
 import os
+import tempfile
 import threading
+import uuid
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
 
@@ -15,20 +18,31 @@ from ..._typing import CatalogLike, PathLike
 from ..._version import __version__
 from ...errors import InputError
 from ...imaging.exposure import Exposure
-from ...imaging.sources import as_sources, has_pixel_positions, has_sky_positions
-from ...io.catalogs.read import CHIP_COLUMN, read_catalog
+from ...io.catalogs.read import read_catalog
+from ...io.files import first_line
 from ...io.images.header import read_saturation
-from ...io.images.layout import ImageHdu, find_place, split_hdu_suffix
+from ...io.images.layout import ImageHdu, split_hdu_suffix
 from ...io.images.read import ImageFile, ImageFiles, open_image
-from ...io.psf.read import read_psf
-from ...io.results import check_output, to_plain, write_figure, write_result
+from ...io.outputs import OutputTakenError, Stamp, check_output, read_stamp
+from ...io.psf.read import read_psf_for
+from ...io.results import (
+    read_result,
+    render_figure,
+    to_plain,
+    write_figure,
+    write_result,
+)
 from ...plot import plot_summary
 from ..measure import measure_exposure
 from ..measurement import Measurement
 from ..records import collect_warnings
 from ..settings import Settings
+from .cluster import explain
 from .merge import merge_catalogs
+from .rows import select_rows
 
+#: Where the catalogue that `run_job` returns lists the pages that it could not make.
+LOST_PAGES = "lost_pages"
 # Python's warning filters belong to the whole process, so a worker with several
 # threads could not tell which image a warning was about.
 _ONE_JOB_AT_A_TIME = threading.Lock()
@@ -40,7 +54,8 @@ class Job:
 
     ``name`` identifies the image in messages and merged catalogues. A
     ``shared_catalog`` serves other images too. ``plot`` is where the summary page
-    goes; each chip of several adds its HDU number to the name.
+    goes; each chip of several adds its HDU number to the name. ``found`` is the stamp
+    that the output had when the run began.
     """
 
     name: str
@@ -50,6 +65,7 @@ class Job:
     psf: PathLike | None = None
     psf_oversampling: float | None = None
     psf_lacks_pixel: bool = False
+    psf_chip: int | str | None = None
     catalog: PathLike | None = None
     shared_catalog: bool = False
     decimal: str | None = None
@@ -58,12 +74,13 @@ class Job:
     plot: Path | None = None
     overwrite: bool = False
     threads: int = 1
+    found: Stamp | None = None
 
     def list_inputs(self) -> dict[str, str | float]:
         """Return the names of the input files, and how they are to be read."""
         names = "psf psf_oversampling psf_lacks_pixel catalog decimal pixel_axes"
         own = {name: getattr(self, name) or None for name in names.split()}
-        inputs = asdict(self.files) | own
+        inputs = asdict(self.files) | own | {"psf_chip": self.psf_chip}
         return to_plain({k: v for k, v in inputs.items() if v is not None})
 
     def list_paths(self) -> list[Path]:
@@ -75,8 +92,7 @@ class Job:
 
     def make_fingerprint(self) -> str:
         """Return a digest that changes with anything that can change the result."""
-        stats = [p.stat() if os.path.exists(p) else None for p in self.list_paths()]
-        stamps = [stat and (stat.st_size, stat.st_mtime_ns) for stat in stats]
+        stamps = [read_stamp(path) for path in self.list_paths()]
         shared = self.shared_catalog and self.catalog is not None
         state = [__version__, self.name, self.list_inputs(), stamps, shared]
         state += [asdict(self.settings), self.weights]
@@ -86,10 +102,13 @@ class Job:
 def run_job(job: Job) -> QTable:
     """Measure a file and write the result; return its catalogue.
 
-    Of several chips, one that fails is listed in ``meta["failures"]``.
+    Of several chips, one that fails is listed in ``meta["failures"]``. The pages are
+    written last, so that none can cost the result.
     """
     run = job.make_fingerprint()
     catalogs, failures, psfs, estimators = {}, {}, [], []
+    drawn: dict[Path, bytes] = {}
+    lost: dict[str, str] = {}
     with _ONE_JOB_AT_A_TIME, open_image(job.files) as image:
         pages = {chip.index: _name_page(job, image, chip) for chip in image.chips}
         for chip, result in _measure_chips(job, image, train=False):
@@ -102,7 +121,10 @@ def run_job(job: Job) -> QTable:
             result.catalog.meta["inputs"] = job.list_inputs() | {"hdu": chip.index}
             catalogs[name] = result.catalog
             if page := pages[chip.index]:
-                write_figure(page, plot_summary(result))
+                try:
+                    drawn[page] = render_figure(plot_summary(result), page)
+                except Exception as error:
+                    lost[page.name] = f"it cannot be drawn ({first_line(error)})"
         if not catalogs:
             raise InputError(next(iter(failures.values())))
         if len(image.chips) == 1:
@@ -110,9 +132,51 @@ def run_job(job: Job) -> QTable:
         else:
             table = merge_catalogs(catalogs, failures)
             models = {"psf": psfs, "estimator": estimators}
-        table.meta |= {"run": run, "plotted": job.plot is not None}
-        write_result(job.output, table, **models)
+        table.meta |= {"run": run, "plotted": job.plot is not None and not lost}
+        with collect_warnings() as notes:
+            _save(job, table, models)
+        table.meta["warnings"] = [*table.meta["warnings"], *notes]
+        lost |= _write_pages(drawn, job, table, models)
+    if lost:
+        table.meta[LOST_PAGES] = lost
     return table
+
+
+def _save(job: Job, table: QTable, models: dict[str, object]) -> None:
+    """Write a result; if its place is taken or unwritable, keep it somewhere else."""
+    try:
+        write_result(job.output, table, expected=job.found, **models)
+    except OutputTakenError as error:
+        # A worker that died after writing is given the same job again.
+        with suppress(InputError):
+            if read_result(job.output).meta.get("run") == table.meta["run"]:
+                return error.kept.unlink()
+        raise
+    except InputError as error:
+        spare = Path(tempfile.gettempdir(), f"{uuid.uuid4().hex[:8]}-{job.output.name}")
+        try:
+            write_result(spare, table, expected=(), **models)
+        except InputError:
+            raise error from None
+        raise InputError(f"{error}. The result is kept in {spare}") from error
+
+
+def _write_pages(
+    drawn: dict[Path, bytes], job: Job, table: QTable, models: dict[str, object]
+) -> dict[str, str]:
+    """Write the summary pages, and return why any could not be written."""
+    lost = {}
+    for page, content in drawn.items():
+        try:
+            write_figure(page, content)
+        except InputError as error:
+            lost[page.name] = str(error)
+    if lost:
+        # A later run then knows to draw them again.
+        table.meta["plotted"] = False
+        with suppress(InputError), collect_warnings():
+            write_result(job.output, table, expected=None, **models)
+    return lost
 
 
 def learn_weights(job: Job) -> np.ndarray:
@@ -133,9 +197,10 @@ def _measure_chips(
         if job.catalog is not None:
             table = read_catalog(job.catalog, decimal=job.decimal)
     for chip in image.chips:
+        result: Measurement | InputError
         try:
             with collect_warnings() as own_notes:
-                exposure, catalog = _read_chip(job, image, chip, table)
+                exposure, catalog = read_chip(job, image, chip, table)
             result = measure_exposure(
                 exposure,
                 catalog,
@@ -145,58 +210,38 @@ def _measure_chips(
                 threads=job.threads,
                 notes=(*notes, *own_notes),
             )
-            yield chip, result
-        except InputError as error:
-            yield chip, error
+        # Whatever stops one chip must not cost those that are finished.
+        except Exception as error:
+            result = explain(error)
+        yield chip, result
         image.release()
 
 
-def _read_chip(
-    job: Job, image: ImageFile, chip: ImageHdu, table: Table | None
+def read_chip(
+    job: Job, image: ImageFile, chip: ImageHdu, table: Table | None = None
 ) -> tuple[Exposure, CatalogLike | None]:
-    """Return a chip with its PSF, and its part of the catalogue."""
-    exposure = image.read_exposure(chip)
+    """Return a chip with its PSF, and its part of a catalogue."""
+    exposure, identity = image.read_exposure(chip), image.identify(chip)
     exposure.saturation = read_saturation(image.read_header(chip))
     if job.psf is not None:
-        exposure.psf = read_psf(
+        exposure.psf = read_psf_for(
+            identity.chosen(job.psf_chip),
             job.psf,
             oversampling=job.psf_oversampling,
             add_pixel=job.psf_lacks_pixel or None,
-            chip=find_place(chip, image.science) if len(image.science) > 1 else None,
             wcs=exposure.wcs,
         )
-    catalog = None if table is None else _select_rows(job, table, image, chip, exposure)
+    catalog = None
+    if table is not None:
+        catalog = select_rows(
+            table,
+            identity,
+            exposure,
+            path=str(job.catalog),
+            n_chips=len(image.chips),
+            shared=job.shared_catalog,
+        )
     return exposure.replace(wcs=None) if job.pixel_axes else exposure, catalog
-
-
-def _select_rows(
-    job: Job, table: Table, image: ImageFile, chip: ImageHdu, exposure: Exposure
-) -> CatalogLike:
-    """Return the part of a catalogue that belongs to a chip."""
-    number = find_place(chip, image.science)
-    has_chips = CHIP_COLUMN in table.colnames and len(image.science) > 1
-    if has_chips and number is not None:
-        table = table[table[CHIP_COLUMN] == number + 1]
-    elif CHIP_COLUMN in table.colnames and len(set(table[CHIP_COLUMN])) > 1:
-        raise InputError(
-            f"{job.catalog} covers several chips but the image has one; keep the rows "
-            f"of one {CHIP_COLUMN}, or name one table, as in '{job.catalog}[2]'"
-        )
-    is_shared = job.shared_catalog or (len(image.chips) > 1 and not has_chips)
-    if is_shared and exposure.wcs is not None and has_sky_positions(table):
-        sources = as_sources(table, exposure.shape, exposure.wcs, on_sky=True)
-        ny, nx = exposure.shape
-        x, y = sources.x, sources.y
-        rows = (x > -0.5) & (x < nx - 0.5) & (y > -0.5) & (y < ny - 0.5)
-        return replace(sources, label=sources.label[rows], x=x[rows], y=y[rows])
-    if len(image.chips) > 1 and not has_chips and has_pixel_positions(table):
-        raise InputError(
-            f"{job.catalog} does not say on which of the {len(image.chips)} chips its "
-            f"positions lie; choose one with --hdu, or add ra and dec or {CHIP_COLUMN}"
-        )
-    if has_pixel_positions(table):
-        return table
-    return as_sources(table, exposure.shape, exposure.wcs)
 
 
 def _name_page(job: Job, image: ImageFile, chip: ImageHdu) -> Path | None:

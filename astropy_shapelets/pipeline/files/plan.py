@@ -11,7 +11,8 @@ from ..._typing import PathLike
 from ...errors import InputError, import_extra
 from ...io.files import bare_name
 from ...io.images.layout import split_hdu_suffix
-from ...io.results import check_output, find_format, to_plain
+from ...io.outputs import check_output, read_stamp
+from ...io.results import find_format, to_plain
 from .folder import OutputFolder
 from .job import Job
 
@@ -30,9 +31,13 @@ def list_jobs(
     """Return a job for each image, with its own noise, mask, PSF and catalogue."""
     paths = _list_images(images)
     if companions["psf"] is None and (
-        template.psf_oversampling or template.psf_lacks_pixel
+        template.psf_oversampling
+        or template.psf_lacks_pixel
+        or template.psf_chip is not None
     ):
-        raise InputError("the PSF's oversampling and pixel response need a --psf file")
+        raise InputError(
+            "the PSF's oversampling, pixel and chip options need a --psf file"
+        )
     spread = {key: _spread(key, value, paths) for key, value in companions.items()}
     users = Counter(spread["catalog"])
     jobs = []
@@ -67,6 +72,7 @@ def place_outputs(
         replace(
             job,
             output=target,
+            found=read_stamp(target),
             plot=target.with_suffix(".png") if plot else None,
             overwrite=folder.may_replace,
         )
@@ -79,20 +85,21 @@ def place_outputs(
 def _place_single(job: Job, path: Path, kind: str | None, plot: PathLike | bool) -> Job:
     if kind not in (None, find_format(path)):
         raise InputError(f"the output {path} does not end in .{kind}; leave format out")
+    job = replace(job, output=path, found=read_stamp(path))
     check_output(path, overwrite=job.overwrite, inputs=job.list_paths())
     if not plot:
-        return replace(job, output=path)
+        return job
     page = path.with_suffix(".png") if plot is True else absolute(plot)
     if page.suffix.lower() not in _PLOT_SUFFIXES:
         raise InputError(f"the plot {page} must end in {', '.join(_PLOT_SUFFIXES)}")
     check_output(page, overwrite=job.overwrite, inputs=job.list_paths())
-    return replace(job, output=path, plot=page)
+    return replace(job, plot=page)
 
 
 def _list_images(images: PathLike | Sequence[PathLike]) -> list[Path]:
     names = [images] if isinstance(images, str | os.PathLike) else list(images)
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
-        raise InputError("give the names of FITS files; measure_image takes an array")
+        raise InputError("give the names of image files; measure_image takes an array")
     paths = [absolute(name) for name in names]
     path, count = Counter(map(os.path.realpath, paths)).most_common(1)[0]
     if count > 1:

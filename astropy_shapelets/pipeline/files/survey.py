@@ -14,16 +14,17 @@ from astropy.utils.console import ProgressBar
 
 from ..._typing import PathLike
 from ...errors import InputError, warn
+from ...io.images.chips import Chip
 from ...io.images.layout import HduKey
 from ...io.images.read import ImageFiles
-from ...io.results import read_entry, to_plain, write_result
+from ...io.results import read_entry, to_plain
 from ...lensing.mean import MeanShear, mean_shear
 from ...validation import whole_number
 from ..records import collect_warnings
 from ..settings import MAX_THREADS, Settings
 from .cluster import Runner
 from .folder import OutputFolder
-from .job import Job, learn_weights, run_job
+from .job import LOST_PAGES, Job, learn_weights, run_job
 from .merge import merge_catalogs
 from .plan import PerImage, absolute, list_jobs, place_outputs
 
@@ -52,9 +53,21 @@ class RunSummary:
     measured, reused : tuple of str
         The images measured now, and those whose results were up to date.
     failures : dict
-        Why each image or chip that is not in ``catalog`` was left out.
+        Why each image or chip that is not in ``catalog`` was left out, and why any
+        summary page could not be made.
     warnings : tuple of str
         Every reason found to doubt the result.
+
+    Examples
+    --------
+    >>> from astropy.io import fits
+    >>> from astropy_shapelets import measure_files, simulate_field
+    >>> field = simulate_field((300, 300), seed=1)
+    >>> fits.writeto("field.fits", field.data)
+    >>> fits.writeto("psf.fits", field.psf_image())
+    >>> summary = measure_files("field.fits", "shear.ecsv", psf="psf.fits")
+    >>> print(summary.path.name, summary.measured, summary.failures)
+    shear.ecsv ('field.fits',) {}
     """
 
     catalog: QTable
@@ -79,6 +92,7 @@ def measure_files(
     psf: PerImage = None,
     psf_oversampling: float | None = None,
     psf_lacks_pixel: bool = False,
+    psf_chip: int | str | None = None,
     catalog: PerImage = None,
     decimal: str | None = None,
     pixel_axes: bool = False,
@@ -93,12 +107,12 @@ def measure_files(
     progress: bool = True,
     **settings: Any,
 ) -> RunSummary:
-    """Measure the shear in FITS files, as ``astropy-shapelets measure`` does.
+    """Measure the shear in image files, as ``astropy-shapelets measure`` does.
 
     Parameters
     ----------
     images : path-like or list of them
-        Each science extension of each file is measured.
+        FITS files, or Roman's ASDF. Each science extension of each is measured.
     output : path-like
         For one image, a ``.asdf``, ``.fits`` or ``.ecsv`` file. Otherwise a folder,
         which gets a result for each image and a merged catalogue. Results in it that
@@ -112,6 +126,9 @@ def measure_files(
         Samples of a PSF image for each pixel of the image.
     psf_lacks_pixel : bool, optional
         The PSF file is an optical model, to which the pixel response must be added.
+    psf_chip : int or str, optional
+        Which of a file's PSFs to use, as for `read_psf`. By default each image's header
+        and layout decide.
     decimal : {".", ","}, optional
         As for `read_catalog`.
     pixel_axes : bool, optional
@@ -142,11 +159,32 @@ def measure_files(
     Returns
     -------
     summary : `RunSummary`
+        The catalogue, its mean shear, and what was measured, reused or left out.
 
     Raises
     ------
     InputError
         If no image can be measured. Otherwise a bad image only gives a warning.
+
+    See Also
+    --------
+    measure_image : Measure an image that is already in memory.
+
+    Examples
+    --------
+    Two fields with a shear of ``g1 = 0.1``, whose results go into one folder:
+
+    >>> from astropy.io import fits
+    >>> from astropy_shapelets import measure_files, simulate_field
+    >>> for seed in (1, 2):
+    ...     field = simulate_field((512, 512), shear=(0.1, 0), seed=seed)
+    ...     fits.writeto(f"field{seed}.fits", field.data)
+    >>> fits.writeto("psf.fits", field.psf_image())
+    >>> summary = measure_files(["field1.fits", "field2.fits"], "shear", psf="psf.fits")
+    >>> print(f"g1 = {summary.shear.g1:.1f} +- {summary.shear.g1_err:.2f}")
+    g1 = 0.1 +- 0.03
+    >>> print(summary.path.name)
+    merged.asdf
     """
     whole_number("threads", threads, 1, MAX_THREADS)
     chosen = Settings(**settings)
@@ -160,6 +198,7 @@ def measure_files(
         settings=chosen,
         psf_oversampling=psf_oversampling,
         psf_lacks_pixel=psf_lacks_pixel,
+        psf_chip=Chip().chosen(psf_chip).choice,
         decimal=decimal,
         pixel_axes=pixel_axes,
         weights=weights,
@@ -222,13 +261,16 @@ def _run(
             results[pending[index].name] = result
             bar.update()
     failures = {n: str(r) for n, r in results.items() if isinstance(r, InputError)}
-    tables = {name: table for name, table in results.items() if name not in failures}
+    tables = {name: t for name, t in results.items() if isinstance(t, QTable)}
     if not tables:
         raise _explain_total_failure(failures)
+    lost_pages: dict[str, str] = {}
+    for each in tables.values():
+        lost_pages |= each.meta.pop(LOST_PAGES, {})
     table: QTable = next(iter(tables.values()))
     if folder:
         table = merge_catalogs(tables, to_plain(failures))
-        write_result(folder.merged, table)
+        folder.write_merged(table)
     with collect_warnings() as notes:
         shear = mean_shear(table)
     return RunSummary(
@@ -237,7 +279,7 @@ def _run(
         path=folder.merged if folder else jobs[0].output,
         measured=tuple(name for name in tables if name not in reused),
         reused=reused,
-        failures=dict(table.meta.get("failures", {})),
+        failures=dict(table.meta.get("failures", {})) | lost_pages,
         warnings=tuple(dict.fromkeys([*table.meta["warnings"], *notes])),
     )
 

@@ -168,3 +168,69 @@ def test_real_sextractor_catalogues(data_dir):
     assert len(read_catalog(data_dir / "hdfn_idl_shapelets/example.sex")) == 163
     ldac = read_catalog(data_dir / "des_catalogue/DECam_00241238_01_cat.fits")
     assert_allclose(as_sources(ldac, (4096, 2048)).x, ldac["X_IMAGE"] - 1, atol=1e-3)
+
+
+def test_sextractor_s_votable_has_a_second_table_of_settings(tmp_path):
+    def table(name, columns, cells):
+        fields = "".join(f'<FIELD name="{c}" datatype="float"/>' for c in columns)
+        row = "".join(f"<TD>{cell}</TD>" for cell in cells)
+        data = f"<DATA><TABLEDATA><TR>{row}</TR></TABLEDATA></DATA>"
+        return f'<TABLE name="{name}">{fields}{data}</TABLE>'
+
+    path, settings = tmp_path / "a.xml", table("Fields", ["Extension"], [1])
+    sources = table("OBJECTS", ["X_IMAGE", "Y_IMAGE"], [10.5, 20.5])
+    start = '<?xml version="1.0"?><VOTABLE version="1.1"><RESOURCE>'
+    path.write_text(
+        f"{start}{sources}<RESOURCE>{settings}</RESOURCE></RESOURCE></VOTABLE>"
+    )
+    assert list(read_catalog(path)["X_IMAGE"]) == [10.5]
+    other = table("stars", ["ra", "dec"], [1, 2])
+    path.write_text(f"{start}{settings}{sources}{other}</RESOURCE></VOTABLE>")
+    with pytest.raises(InputError, match=r"tables \[1, 2\]; name one"):
+        read_catalog(path)
+    assert list(read_catalog(f"{path}[stars]")["dec"]) == [2]
+
+
+def test_a_real_rubin_source_table(data_dir):
+    path = data_dir / "lsst_afw_files/sourceCatalog-hsc-v2.fits"
+    table, raw = read_catalog(path), fits.getdata(path)
+    sources = as_sources(table, (9, 9))
+    assert list(sources.x) == list(raw["base_SdssCentroid_x"])
+    assert list(sources.label) == list(raw["id"])
+    ra, dec = np.degrees(raw["coord_ra"][0]), np.degrees(raw["coord_dec"][0])
+    cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": ra, "CRVAL2": dec}
+    wcs = fits.Header(
+        cards | {"CRPIX1": 4, "CRPIX2": 6, "CDELT1": 1e-4, "CDELT2": 1e-4}
+    )
+    placed = as_sources(table, (9, 9), wcs)
+    assert (placed.x[0], placed.y[0]) == pytest.approx((3, 5))
+
+
+def test_rubin_s_aliases_and_unitless_angles(tmp_path):
+    columns = {"id": [1], "coord_ra": [1.0], "coord_dec": [0.5]}
+    hdu = fits.BinTableHDU(
+        Table(columns | {"own_Centre_x": [3.0], "own_Centre_y": [4.0]})
+    )
+    hdu.header.update(TCCLS2="Angle", TCCLS3="Angle", ALIAS="slot_Centroid:own_Centre")
+    hdu.writeto(tmp_path / "src.fits")
+    table = read_catalog(tmp_path / "src.fits")
+    assert table["coord_dec"].unit == "rad"
+    assert list(as_sources(table, (9, 9)).y) == [4]
+    early = fits.BinTableHDU(Table({"id": [1], "coord": [[1.0, 0.5]]}))
+    early.header["TCCLS2"] = "Coord"
+    early.writeto(tmp_path / "early.fits")
+    dec = read_catalog(tmp_path / "early.fits")["coord_dec"]
+    assert (dec[0], dec.unit) == (0.5, "rad")
+
+
+def test_ecsv_rows_that_start_with_a_hash(tmp_path):
+    def write(labels, **meta):
+        table = Table({"label": labels, "x": [1.0, 2.0], "y": [3.0, 4.0]}, meta=meta)
+        table.write(tmp_path / "a.ecsv", overwrite=True)
+        return list(read_catalog(tmp_path / "a.ecsv")["label"])
+
+    assert write(["#1", "#2"]) == ["#1", "#2"]
+    # As release 0.1.0 wrote its results.
+    assert write(["#1", "b"], frame="pixel", version="0.1.0") == ["#1", "b"]
+    with pytest.warns(ShapeletsWarning, match="taken as comments"):
+        assert write(["#1", "b"]) == ["b"]

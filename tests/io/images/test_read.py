@@ -23,17 +23,6 @@ SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CRVAL2": 20.
 SKY |= {"CD1_1": -1e-4, "CD1_2": 2e-5, "CD2_1": 2e-5, "CD2_2": 1e-4}
 
 
-@pytest.fixture
-def save(tmp_path):
-    def write(*hdus, name="image.fits"):
-        if not isinstance(hdus[0], fits.PrimaryHDU):
-            hdus = (fits.PrimaryHDU(), *hdus)
-        fits.HDUList(list(hdus)).writeto(tmp_path / name, overwrite=True)
-        return tmp_path / name
-
-    return write
-
-
 def extension(data, name=None, ver=None, **cards):
     return fits.ImageHDU(data, fits.Header(cards), name=name, ver=ver)
 

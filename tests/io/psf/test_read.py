@@ -92,6 +92,16 @@ def test_adding_the_pixel(tmp_path):
     assert_is_seen(read_psf(path))
 
 
+def test_resampling_stays_within_the_widest_psf(tmp_path, monkeypatch):
+    monkeypatch.setattr("astropy_shapelets.io.psf.images.MAX_WIDTH", 128)
+    coarse = sample(SEEN.dilate(4), 120, 0.25)
+    psf = read_psf(save(tmp_path / "a.fits", coarse), oversampling=0.25)
+    assert max(psf.shape) <= 128
+    assert_allclose(moments(psf), moments(sample(SEEN.dilate(4), 99)), atol=2e-3)
+    with pytest.raises(InputError, match="light beyond its middle"):
+        read_psf(save(tmp_path / "b.fits", np.ones((120, 120))), oversampling=0.25)
+
+
 def test_choosing_among_images(tmp_path):
     path = tmp_path / "two.fits"
     images = [fits.ImageHDU(np.ones((5, 5))), fits.ImageHDU(sample(SEEN, 25))]
