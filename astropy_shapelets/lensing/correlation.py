@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from astropy.table import Table
 
 from ..errors import import_extra
-from .mean import carry_weight, shear_terms
+from .dataset import ShearDataset, ShearSource
 from .positions import is_on_sky, pixel_columns, sky_columns
+from .terms import SHEAR_COLUMNS, nothing_measured, shear_terms
 
 if TYPE_CHECKING:
     from treecorr import Catalog
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 __all__ = ["treecorr_catalog"]
 
 
-def treecorr_catalog(table: Table, **options: object) -> "Catalog":
+def treecorr_catalog(table: ShearSource, **options: object) -> "Catalog":
     """Make a TreeCorr catalogue whose correlations are calibrated shear.
 
     Each source gets the weight ``w = (r11 + r22) / 2`` and the shear ``e / w``, so
@@ -25,10 +25,11 @@ def treecorr_catalog(table: Table, **options: object) -> "Catalog":
 
     Parameters
     ----------
-    table : `~astropy.table.Table`
+    table : `~astropy.table.Table` or `ShearDataset`
         From an estimator's ``measure``. A table in sky axes gives a catalogue in RA
         and Dec, and one in pixel axes a catalogue in x and y. Neither needs a flip
-        of g1 or g2. Rows that were not measured are left out.
+        of g1 or g2. Rows that were not measured are left out. TreeCorr holds them
+        all in memory.
     **options
         Passed to ``treecorr.Catalog``, such as ``npatch``.
 
@@ -37,11 +38,16 @@ def treecorr_catalog(table: Table, **options: object) -> "Catalog":
     catalog : ``treecorr.Catalog``
     """
     treecorr = import_extra("treecorr", "treecorr")
+    if isinstance(table, ShearDataset):
+        needed = {*SHEAR_COLUMNS, "ra", "dec", "x", "y", "image"}
+        table = table.to_table([name for name in table.colnames if name in needed])
     terms = shear_terms(table)
     on_sky = is_on_sky(table)
     first, second = sky_columns(table) if on_sky else pixel_columns(table)
-    weight = (terms.r[:, 0, 0] + terms.r[:, 1, 1]) / 2
-    rows = carry_weight(terms, np.where(weight != 0, first + second, np.nan))
+    weight = terms.response
+    rows = np.flatnonzero((weight != 0) & np.isfinite(first + second))
+    if not len(rows):
+        raise nothing_measured()
     first, second, weight = first[rows], second[rows], weight[rows]
     g1, g2 = terms.e[rows].T / weight
     if on_sky:

@@ -1,42 +1,27 @@
-"""Maps of the shear, and of the mass that causes it."""
+"""Maps of the shear, and their linear inversion into mass."""
 
-from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from math import ceil, sqrt
 
 import numpy as np
 from astropy import units as u
-from astropy.table import Table
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
+from scipy import fft, ndimage, sparse
 
+from .._typing import PathLike
 from ..errors import InputError
-from .mean import (
-    ShearTerms,
-    carry_weight,
-    shear_terms,
-    solve_shear,
-    turned,
-    with_mean_response,
-)
-from .positions import (
-    is_angle,
-    is_on_sky,
-    locate_pixel,
-    mean_direction,
-    pixel_columns,
-    sky_columns,
-    sky_offsets,
-    turns_to_centre,
-)
+from .dataset import ShearSource
+from .grid import MAX_CELLS, Grid, cover, grid_length, map_hdus, write_hdus
+from .sums import Sums, find_groups, sum_by
+from .terms import is_strong
 
 __all__ = ["ShearMap", "kaiser_squires", "shear_map"]
 
-#: More cells than this are a slip, such as a size in the wrong unit.
-MAX_CELLS = 2048**2
-# Enough for a shear to about 0.05 in each cell.
-_SOURCES_PER_CELL = 40
-# The smoothing Gaussian ends here, with all but 0.03% of its weight.
-_KERNEL_SIGMAS = 4.0
+#: The smoothing Gaussian ends here, with all but 0.03% of its weight.
+KERNEL_SIGMAS = 4.0
+# In cells squared: the variance of a source that is shared among 3 x 3 cells.
+_SHARING_VARIANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +43,24 @@ class ShearMap:
     wcs: WCS | None
     """The WCS of the cells if the map is on the sky, else `None`."""
 
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the five maps to a FITS file, each under its name and with the WCS.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+        overwrite : bool
+            Replace it if it exists.
+        """
+        names = "g1", "g2", "g1_err", "g2_err", "n_sources"
+        images = {name: getattr(self, name) for name in names}
+        edges = [self.x_edges, self.y_edges]
+        write_hdus(map_hdus(images, self.wcs, edges), path, overwrite)
+
 
 def shear_map(
-    table: Table,
+    table: ShearSource,
     *,
     cell_size: float | u.Quantity | None = None,
     smoothing: float | u.Quantity | None = None,
@@ -73,7 +73,7 @@ def shear_map(
 
     Parameters
     ----------
-    table : `~astropy.table.Table`
+    table : `~astropy.table.Table` or `ShearDataset`
         From an estimator's ``measure``.
     cell_size : float or `~astropy.units.Quantity`, optional
         The side of a cell, in pixels or as an angle. By default a cell holds about
@@ -90,110 +90,104 @@ def shear_map(
     Returns
     -------
     map : `ShearMap`
+
+    Examples
+    --------
+    >>> from astropy_shapelets import ShearEstimator, shear_map, simulate_field
+    >>> field = simulate_field((300, 600), seed=1, spacing=20)
+    >>> estimator = ShearEstimator(field.psf_image(), noise="white")
+    >>> table = estimator.measure(field.data, error=32)
+    >>> shear_map(table, cell_size=150).g1.shape
+    (2, 4)
     """
-    terms, centre = shear_terms(table), None
-    if is_on_sky(table):
-        ra, dec = sky_columns(table)
-        rows = carry_weight(terms, ra + dec)
-        centre = mean_direction(ra[rows], dec[rows])
-        terms = turned(terms, turns_to_centre(ra, dec, centre))
-        position = sky_offsets(ra, dec, centre)[0] * u.rad.to(u.arcmin)
+    sigma = grid_length(table, smoothing, "smoothing")
+    grid = cover(table, grid_length(table, cell_size, "cell_size") or sigma / 2)
+    if sigma:
+        sums, whole = _smoothed(table, grid, sigma / grid.side, not local_response)
     else:
-        x, y = pixel_columns(table)
-        position = x + 1j * y
-        rows = carry_weight(terms, position)
-    terms = terms.take(rows) if local_response else with_mean_response(terms.take(rows))
-    points = np.column_stack([position.real, position.imag])[rows]
-    sigma = _length(table, smoothing, "smoothing")
-    side = _length(table, cell_size, "cell_size") or sigma / 2 or _default_side(points)
-    edges = _cover(points, side)
-    cells = (
-        _smoothed(terms, points, edges, sigma)
-        if sigma
-        else _binned(terms, points, edges)
+        sums, whole = Sums(grid.size, unit_response=not local_response), Sums(1)
+        for terms, points in grid.sources(table):
+            sums.add(terms, grid.cells(points))
+            whole.add_response(terms)
+    shears = sums.solve(is_strong(table))
+    g, error, count = shears if local_response else shears.over(whole.mean_response())
+    g1, g2, g1_err, g2_err, count = (
+        values.reshape(grid.shape) for values in (*g.T, *error.T, count)
     )
-    values = np.array([astuple(solve_shear(cell)) for cell in cells])
-    g1, g2, g1_err, g2_err, count = values.T.reshape(5, len(edges[1]) - 1, -1)
-    wcs = None if centre is None else _grid_wcs(centre, edges, side)
-    x_edges, y_edges = edges if centre is None else (e * u.arcmin for e in edges)
-    return ShearMap(g1, g2, g1_err, g2_err, count.astype(int), x_edges, y_edges, wcs)
-
-
-def _length(table: Table, value: float | u.Quantity | None, name: str) -> float:
-    """Convert a size to the grid's unit; zero if there is none."""
-    if value is None:
-        return 0.0
-    number = np.asarray(value, dtype=float)
-    if number.ndim or not 0 < number < np.inf:
-        raise InputError(f"{name} must be one positive size, not {value}")
-    if is_angle(value):
-        sky_columns(table)
-        return float(u.Quantity(value).to_value(u.arcmin))
-    if not is_on_sky(table):
-        return float(number)
-    x, y = np.nanmedian(pixel_columns(table), axis=1)
-    return float(number * locate_pixel(table, x, y)[1] * u.rad.to(u.arcmin))
-
-
-def _default_side(points: np.ndarray) -> float:
-    """Return a size that divides the field's longer side into whole cells."""
-    short, long = np.sort(np.ptp(points, axis=0))
-    if long == 0:
-        return 1.0
-    share = _SOURCES_PER_CELL / len(points)
-    return long / max(long // max(np.sqrt(short * long * share), long * share), 1)
-
-
-def _cover(points: np.ndarray, side: float) -> list[np.ndarray]:
-    low, high = points.min(0), points.max(0)
-    counts = np.maximum(np.ceil((high - low) / side - 1e-9), 1)
-    if counts.prod() > MAX_CELLS:
-        raise InputError(
-            f"the map would have {counts[0]:.0f} x {counts[1]:.0f} cells, above the "
-            f"limit of {MAX_CELLS}; use a larger cell_size"
-        )
-    return [
-        middle + side * (np.arange(n + 1) - n / 2)
-        for middle, n in zip((low + high) / 2, counts, strict=True)
-    ]
-
-
-def _binned(
-    terms: ShearTerms, points: np.ndarray, edges: list[np.ndarray]
-) -> Iterator[ShearTerms]:
-    ix, iy = (np.digitize(p, e[1:-1]) for p, e in zip(points.T, edges, strict=True))
-    nx, ny = (len(e) - 1 for e in edges)
-    cell = iy * nx + ix
-    order = np.argsort(cell, kind="stable")
-    starts = np.searchsorted(cell[order], np.arange(1, nx * ny))
-    return map(terms.take, np.split(order, starts))
+    x_edges, y_edges = grid.edges()
+    return ShearMap(g1, g2, g1_err, g2_err, count, x_edges, y_edges, grid.wcs())
 
 
 def _smoothed(
-    terms: ShearTerms, points: np.ndarray, edges: list[np.ndarray], sigma: float
-) -> Iterator[ShearTerms]:
-    from scipy.spatial import KDTree
+    table: ShearSource, grid: Grid, sigma: float, unit_response: bool
+) -> tuple[Sums, Sums]:
+    """Return the Gaussian-weighted sums of each cell, and the plain sum of all.
 
-    tree = KDTree(points)
-    xs, ys = ((e[1:] + e[:-1]) / 2 for e in edges)
-    for y in ys:
-        for x in xs:
-            rows = np.array(tree.query_ball_point((x, y), _KERNEL_SIGMAS * sigma), int)
-            weight = np.exp(-0.5 * np.sum((points[rows] - (x, y)) ** 2, 1) / sigma**2)
-            near = terms.take(rows)
-            yield near._replace(
-                e=near.e * weight[:, None], r=near.r * weight[:, None, None]
-            )
+    Each source is shared among 3 x 3 cells of at most half a sigma, which are then
+    smoothed by the rest of the Gaussian. That gives its weights to 0.3% of the peak, in
+    a time that does not grow with the number of cells that it reaches.
+    """
+    from scipy.signal import oaconvolve
+
+    # Odd, so that a fine cell lies at the centre of each cell of the map.
+    factor = 2 * ceil(1 / sigma - 0.5 - 1e-9) + 1
+    fine, sigma = grid.refined(factor, border=2), sigma * factor
+    if fine.size > 4 * MAX_CELLS:
+        raise InputError(
+            "the smoothing is under a 2000th of the field; leave it out, or widen it"
+        )
+    sums, whole = Sums(fine.size, unit_response=unit_response), Sums(1)
+    for terms, points in fine.sources(table):
+        if not len(terms.e):
+            continue
+        vectors, cells = sums.vectors(terms), fine.cells(points)
+        used, inverse = np.unique(cells, return_inverse=True)
+        sums.count[used] += np.bincount(inverse)
+        rows = np.vstack([vectors, sums.squared_traces(vectors)])
+        _share([*sums.totals, sums.squares[-1]], fine, points, rows)
+        group, home = find_groups(cells, terms.cluster)
+        middles = sum_by(group, points, len(home)) / np.bincount(group)
+        products = sums.products(sum_by(group, vectors, len(home)))
+        _share(list(sums.squares[:-1]), fine, middles, products)
+        whole.add_response(terms)
+
+    def smooth(values: np.ndarray, variance: float) -> np.ndarray:
+        """Weight by a Gaussian whose peak is 1."""
+        width, image = sqrt(variance - _SHARING_VARIANCE), values.reshape(fine.shape)
+        for axis in (0, 1):
+            reach = min(ceil(KERNEL_SIGMAS * sigma), image.shape[axis])
+            kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+            kernel *= sqrt(variance) / width
+            image = ndimage.correlate1d(image, kernel, axis, mode="constant")
+        return image[centres].ravel()
+
+    centres = (slice(2 + factor // 2, -2, factor),) * 2
+    sums.totals = np.array([smooth(row, sigma**2) for row in sums.totals])
+    sums.squares = np.array([smooth(row, sigma**2 / 2) for row in sums.squares])
+    reach = min(int(KERNEL_SIGMAS * sigma), max(fine.shape))
+    disc = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1])
+    disc = disc <= KERNEL_SIGMAS * sigma
+    count = oaconvolve(sums.count.reshape(fine.shape), disc, "same")
+    sums.count = np.rint(count[centres].ravel())
+    return sums, whole
 
 
-def _grid_wcs(centre: tuple[float, float], edges: list[np.ndarray], side: float) -> WCS:
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype = ["RA---ARC", "DEC--ARC"]
-    wcs.wcs.crval = np.degrees(centre)
-    wcs.wcs.crpix = [0.5 - e[0] / side for e in edges]
-    wcs.wcs.cdelt = [-side / 60, side / 60]
-    wcs.wcs.lonpole = 180
-    return wcs
+def _share(
+    targets: list[np.ndarray], grid: Grid, points: np.ndarray, values: np.ndarray
+) -> None:
+    """Add each row of values to its map, shared among the 3 x 3 cells about a point.
+
+    The shares keep each point's mean position, and give all points the same variance.
+    """
+    offset = points % 1 - 0.5
+    shares = [(0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2]
+    used, cell = np.unique(grid.cells(points), return_inverse=True)
+    values, starts = np.ascontiguousarray(values.T), np.arange(len(cell) + 1)
+    for j, i in np.ndindex(3, 3):
+        weights = sparse.csc_array((shares[i][0] * shares[j][1], cell, starts))
+        cells = used + (j - 1) * grid.shape[1] + i - 1
+        for target, sums in zip(targets, (weights @ values).T, strict=True):
+            target[cells] += sums
 
 
 def kaiser_squires(
@@ -203,7 +197,8 @@ def kaiser_squires(
 
     This is the linear inversion of Kaiser & Squires (1993). The reduced shear stands
     in for the shear, so a peak of convergence ``kappa`` comes out too high by about
-    ``kappa`` of itself. Lensing makes no B mode: that map shows noise and errors.
+    ``kappa`` of itself. `mass_map` corrects that. Lensing makes no B mode: that map
+    shows noise and errors.
 
     Parameters
     ----------
@@ -218,6 +213,15 @@ def kaiser_squires(
     -------
     kappa_e, kappa_b : `~numpy.ndarray`
         Each has zero mean, since a uniform sheet of mass makes no shear.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy_shapelets import kaiser_squires
+    >>> wave = np.cos(2 * np.pi * np.arange(6) / 6) * np.ones((6, 1))
+    >>> kappa_e, kappa_b = kaiser_squires(0.1 * wave, 0 * wave, periodic=True)
+    >>> print(kappa_e[0].round(2))
+    [ 0.1   0.05 -0.05 -0.1  -0.05  0.05]
     """
     first, second = (np.ma.masked_invalid(g).filled(0.0) for g in (g1, g2))
     if first.ndim != 2 or first.shape != second.shape or not first.size:
@@ -225,11 +229,23 @@ def kaiser_squires(
             f"g1 and g2 must be 2-D maps of one shape, not {first.shape} and "
             f"{second.shape}"
         )
-    ny, nx = first.shape
-    # Odd sizes have no Nyquist mode, whose direction is undefined.
-    size = (ny, nx) if periodic else (2 * ny + 1, 2 * nx + 1)
-    k = np.fft.fftfreq(size[1]) + 1j * np.fft.fftfreq(size[0])[:, None]
-    spectrum = np.fft.fft2(first + 1j * second, size) * np.exp(-2j * np.angle(k))
-    kappa = np.fft.ifft2(spectrum)[:ny, :nx]
+    kappa = Inversion(first.shape, periodic)(first + 1j * second)
     kappa -= kappa.mean()
     return kappa.real, kappa.imag
+
+
+class Inversion:
+    """Turns ``g1 + i g2`` on a grid of one shape into ``kappa_e + i kappa_b``."""
+
+    def __init__(self, shape: tuple[int, ...], periodic: bool = False) -> None:
+        # Odd sizes have no Nyquist mode, whose direction is undefined.
+        ny, nx = shape if periodic else (2 * n + 1 for n in shape)
+        k = fft.fftfreq(nx) + 1j * fft.fftfreq(ny)[:, None]
+        self._filter = np.exp(-2j * np.angle(k))
+
+    def __call__(self, shear: np.ndarray) -> np.ndarray:
+        """Return the convergence, up to a constant."""
+        spectrum = fft.fft2(shear, self._filter.shape)
+        spectrum *= self._filter
+        ny, nx = shear.shape
+        return fft.ifft2(spectrum, overwrite_x=True)[:ny, :nx].copy()

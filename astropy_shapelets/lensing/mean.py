@@ -1,34 +1,18 @@
 """The mean shear of a set of sources, and its error."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from astropy.table import Table
-from scipy.special import ndtr, stdtrit
 
-from ..errors import InputError, warn
-from ..shear.axes import to_sky_axes
-from ..shear.estimator import ShearEstimator
-from ..shear.methods import ESTIMATORS
-from .positions import (
-    as_floats,
-    is_on_sky,
-    mean_direction,
-    sky_columns,
-    turns_to_centre,
-)
+from ..errors import warn
+from .dataset import ShearDataset, ShearSource, find_middle, measured_parts
+from .positions import is_on_sky, sky_columns, sky_offsets
+from .sums import Sums
+from .terms import ShearTerms, check_shear_columns, is_strong
+from .terms import shear_terms as shear_terms
 
 __all__ = ["MeanShear", "mean_shear"]
 
-_COLUMNS = ("e1", "e2", "r11", "r12", "r21", "r22")
-# Peaks this many betas apart share light and noise, so their errors correlate.
-_CLUSTER_SIZE = 16
-# Fewer clusters give no error; stamps stacked at one position would make only one.
-_MIN_CLUSTERS = 10
-# Below this significance the summed response could be noise, and a ratio to it is
-# meaningless.
-_MIN_RESPONSE_SIGNIFICANCE = 3.0
 # In radians. Smaller turns cancel about the middle, to a part in 100,000 of the shear.
 _NEGLIGIBLE_TURN = 2e-3
 # A turn of 45 degrees exchanges g1 and g2, so their meaning then hangs on the middle.
@@ -63,24 +47,7 @@ class MeanShear:
         )
 
 
-class ShearTerms(NamedTuple):
-    """What a shear table contributes to a mean, as plain arrays.
-
-    ``e`` is ``(n, 2)`` and ``r`` is ``(n, 2, 2)``. Rows with the same ``cluster`` may
-    have correlated errors. ``strong`` selects the exact strong-shear relation.
-    """
-
-    e: np.ndarray
-    r: np.ndarray
-    cluster: np.ndarray
-    strong: bool
-
-    def take(self, rows: np.ndarray) -> "ShearTerms":
-        """Return a subset of the rows."""
-        return ShearTerms(self.e[rows], self.r[rows], self.cluster[rows], self.strong)
-
-
-def mean_shear(table: Table) -> MeanShear:
+def mean_shear(table: ShearSource) -> MeanShear:
     """Return the mean shear of the rows of a shear table.
 
     For `ShearEstimator` this solves ``sum(e) / sum(r_across) = g / (1 + |g|^2)``,
@@ -92,9 +59,9 @@ def mean_shear(table: Table) -> MeanShear:
 
     Parameters
     ----------
-    table : `~astropy.table.Table`
-        From an estimator's ``measure``. Select rows by position only: any cut on
-        brightness, size or shape depends on the shear and biases the mean.
+    table : `~astropy.table.Table` or `ShearDataset`
+        From an estimator's ``measure``. Index its rows by position only: a cut on
+        brightness, size or colour depends on the shear, and needs `select_sources`.
 
     Returns
     -------
@@ -105,15 +72,37 @@ def mean_shear(table: Table) -> MeanShear:
     ShapeletsWarning
         If the summed response is consistent with zero, as for noise or stars alone;
         or if a pole is so near that north has no one direction in the field.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import ShearEstimator, mean_shear, simulate_field
+    >>> field = simulate_field((512, 512), seed=1, shear=(0.1, 0), spacing=25)
+    >>> estimator = ShearEstimator(field.psf_image(), noise="white")
+    >>> table = estimator.measure(field.data, error=32)
+    >>> shear = mean_shear(table)
+    >>> print(f"{shear.g1:.1f} +- {shear.g1_err:.2f}")
+    0.1 +- 0.02
     """
-    terms, centre, turn = in_common_axes(table)
-    if turn > _GREAT_TURN:
+    check_shear_columns(table)
+    has_sky = is_on_sky(table) and {"ra", "dec"} <= set(table.colnames)
+    centre = find_middle(table) if has_sky else None
+    sums, turn = Sums(1), 0.0
+    for part, terms in measured_parts(table):
+        rows = terms.measured
+        terms = terms.take(rows)
+        if centre is not None:
+            turns = sky_offsets(*sky_columns(part), centre)[1][rows]
+            turn = max(turn, np.nanmax(abs(turns), initial=0))
+            if turn > _NEGLIGIBLE_TURN or isinstance(table, ShearDataset):
+                terms = terms.turned(turns)
+        sums.add(terms)
+    if centre is not None and turn > _GREAT_TURN:
         place = "RA {:.4f}, Dec {:+.4f}".format(*np.degrees(centre))
         warn(
             f"north turns by up to {np.degrees(turn):.0f} degrees across the field; "
             f"the mean g1 and g2 are in the axes at {place}"
         )
-    result = solve_shear(terms)
+    result = _only_bin(sums, is_strong(table))
     if np.isnan(result.g1):
         warn(
             f"no shear can be measured: the {result.n_sources} sources with weight "
@@ -122,151 +111,15 @@ def mean_shear(table: Table) -> MeanShear:
     return result
 
 
-def in_common_axes(table: Table) -> tuple[ShearTerms, tuple[float, float], float]:
-    """Return a table's terms in one set of axes, so that they can be added.
-
-    With them come the ``(ra, dec)`` whose axes those are, and the largest turn that
-    a source needed, all in radians.
-    """
-    terms, nowhere = shear_terms(table), (np.nan, np.nan)
-    if not (is_on_sky(table) and {"ra", "dec"} <= set(table.colnames)):
-        return terms, nowhere, 0.0
-    ra, dec = sky_columns(table)
-    placed = terms.r.any((1, 2)) & np.isfinite(ra + dec)
-    if not placed.any():
-        return terms, nowhere, 0.0
-    centre = mean_direction(ra[placed], dec[placed])
-    turns = turns_to_centre(ra, dec, centre)
-    largest = float(np.abs(turns[placed]).max())
-    if largest > _NEGLIGIBLE_TURN:
-        terms = turned(terms, turns)
-    return terms, centre, largest
-
-
-def shear_terms(table: Table) -> ShearTerms:
-    """Read and check the columns of a shear table."""
-    names = getattr(table, "colnames", ())
-    missing = [name for name in _COLUMNS if name not in names]
-    if missing:
-        raise InputError(
-            f"the table has no column {', '.join(missing)}; pass the table that an "
-            "estimator's measure returns"
-        )
-    values = np.stack([as_floats(table[name]) for name in _COLUMNS], axis=1)
-    if not np.isfinite(values).all():
-        row = np.flatnonzero(~np.isfinite(values).all(1))[0]
-        raise InputError(
-            f"e or r is NaN, infinite or masked in row {row}; a source that was not "
-            "measured must have zeros"
-        )
-    meta = {str(key).lower(): value for key, value in table.meta.items()}
-    cluster = np.arange(len(values))
-    if np.isscalar(meta.get("beta")) and {"x", "y"} <= set(names):
-        cell = _CLUSTER_SIZE * float(meta["beta"])
-        keys = [np.nan_to_num(as_floats(table[axis])) // cell for axis in "xy"]
-        if "image" in names:
-            keys.append(np.asarray(table["image"]))
-        cluster = _group(keys)
-    strong = ESTIMATORS.get(
-        meta.get("method", ""), ShearEstimator
-    )._exact_at_strong_shear
-    return ShearTerms(values[:, :2], values[:, 2:].reshape(-1, 2, 2), cluster, strong)
-
-
-def turned(terms: ShearTerms, angle: np.ndarray) -> ShearTerms:
-    """Turn each source anticlockwise by its own angle."""
-    cos, sin = np.cos(np.nan_to_num(angle)), np.sin(np.nan_to_num(angle))
-    rotation = np.moveaxis(np.array([[cos, -sin], [sin, cos]]), -1, 0)
-    e, r = to_sky_axes(terms.e, terms.r, rotation)
-    return terms._replace(e=e, r=r)
-
-
-def with_mean_response(terms: ShearTerms) -> ShearTerms:
-    """Give every source the mean response of all, or none if that is insignificant."""
-    terms = terms._replace(strong=False)
-    responds = np.isfinite(solve_shear(terms).g1)
-    mean = responds * np.trace(terms.r.mean(0)) / 2 * np.eye(2)
-    return terms._replace(r=np.broadcast_to(mean, terms.r.shape))
-
-
-def carry_weight(terms: ShearTerms, position: np.ndarray) -> np.ndarray:
-    """Return the rows that were measured and have a position."""
-    measured = terms.e.any(1) | terms.r.any((1, 2))
-    rows = np.flatnonzero(measured & np.isfinite(position))
-    if not len(rows):
-        raise InputError(
-            "no source in the table was measured; its flags column says why"
-        )
-    return rows
-
-
-def _group(keys: list[np.ndarray]) -> np.ndarray:
-    """Give each distinct combination of the keys a number."""
-    group = np.zeros(len(keys[0]), np.int64)
-    for key in keys:
-        values, code = np.unique(key, return_inverse=True)
-        group = group * len(values) + code
-    return group
-
-
 def solve_shear(terms: ShearTerms) -> MeanShear:
     """Return the mean shear of the terms; NaN, silently, if there is none."""
-    terms = terms.take(np.flatnonzero(terms.e.any(1) | terms.r.any((1, 2))))
-    n_sources = len(terms.e)
-    groups, group = np.unique(terms.cluster, return_inverse=True)
-    if len(groups) < _MIN_CLUSTERS:
-        groups = group = np.arange(n_sources)
-    e, r = np.zeros((len(groups), 2)), np.zeros((len(groups), 2, 2))
-    np.add.at(e, group, terms.e)
-    np.add.at(r, group, terms.r)
-    if not _responds(terms.r):
-        return MeanShear(np.nan, np.nan, np.inf, np.inf, n_sources)
-    g, influence = _solve_strong(e, r) if terms.strong else _solve_weak(e, r)
-    # Fitting the mean takes out one degree of freedom of the effective sample.
-    trace = r[:, 0, 0] + r[:, 1, 1]
-    leverage = min((trace**2).sum() / trace.sum() ** 2, 0.5)
-    error = np.sqrt((influence**2).sum(0) / (1 - leverage)) * _student(1 / leverage)
-    (g1, g2), (g1_err, g2_err) = g.tolist(), error.tolist()
-    return MeanShear(g1, g2, g1_err, g2_err, n_sources)
+    sums = Sums(1)
+    sums.add(terms.take(terms.measured))
+    return _only_bin(sums, terms.strong)
 
 
-def _student(count: float) -> float:
-    """Return the factor that makes an error from so few values cover 68%."""
-    return float(stdtrit(count - 1, ndtr(1)))
-
-
-def _responds(r: np.ndarray) -> bool:
-    """Tell whether the summed response is positive in every direction, beyond doubt."""
-    total = r.sum(0)
-    if len(r) < 2 or np.linalg.eigvalsh(total + total.T)[0] <= 0:
-        return False
-    trace = r[:, 0, 0] + r[:, 1, 1]
-    error = np.sqrt(len(trace)) * trace.std(ddof=1) * _student(len(r))
-    return bool(trace.sum() > _MIN_RESPONSE_SIGNIFICANCE * error)
-
-
-def _solve_weak(e: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shear, and each row's first-order effect on it."""
-    inverse = np.linalg.inv(r.sum(0))
-    g = inverse @ e.sum(0)
-    return g, (e - r @ g) @ inverse.T
-
-
-def _solve_strong(e: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `_solve_weak`, by the relation that is exact at any shear.
-
-    A small extra shear across ``g`` only turns a sheared, otherwise isotropic
-    population, and so turns ``sum(e)``. That ties the response across ``g`` to ``e``.
-    """
-    angle = np.arctan2(*e.sum(0)[::-1])
-    along = np.array([np.cos(angle), np.sin(angle)])
-    across = np.array([-along[1], along[0]])
-    r_across = across @ r @ across
-    ratio = e.sum(0) @ along / r_across.sum()
-    root = np.sqrt(1 - 4 * ratio**2) if ratio < 0.5 else np.nan
-    gain = 2 / (1 + root)
-    influence = np.outer((e @ along - ratio * r_across) / root, along)
-    influence += np.outer(e @ across, across)
-    return gain * ratio * along, np.nan_to_num(
-        gain * influence / r_across.sum(), nan=np.inf
+def _only_bin(sums: Sums, strong: bool) -> MeanShear:
+    ((g1, g2),), ((g1_err, g2_err),), (count,) = (
+        a.tolist() for a in sums.solve(strong)
     )
+    return MeanShear(g1, g2, g1_err, g2_err, count)

@@ -1,12 +1,17 @@
 """Where a shear table's sources lie, in the axes that its shears are in."""
 
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
 import numpy as np
 from astropy import units as u
-from astropy.coordinates import SkyCoord, angular_separation, position_angle
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+
+Center: TypeAlias = Sequence[float] | SkyCoord
 
 # Enough rows to fix a local plane, and near enough that distortion does not bend it.
 _NEIGHBOURS = 20
@@ -19,11 +24,15 @@ def as_floats(column: ArrayLike) -> np.ndarray:
     return values
 
 
+def lower_meta(table: Table) -> dict[str, Any]:
+    """Return a table's ``meta`` with keys in lower case; FITS makes them capitals."""
+    return {str(key).lower(): value for key, value in table.meta.items()}
+
+
 def is_on_sky(table: Table) -> bool:
     """Tell whether a table's ``e`` and ``r`` are in sky axes."""
-    meta = {str(key).lower(): value for key, value in table.meta.items()}
     has_sky = {"ra", "dec"} <= set(table.colnames)
-    return meta.get("frame", "sky" if has_sky else "pixel") == "sky"
+    return lower_meta(table).get("frame", "sky" if has_sky else "pixel") == "sky"
 
 
 def pixel_columns(table: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -37,13 +46,27 @@ def pixel_columns(table: Table) -> tuple[np.ndarray, np.ndarray]:
     return _column(table, "x", u.pix), _column(table, "y", u.pix)
 
 
-def sky_columns(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``ra, dec`` in radians. Columns without a unit are in degrees."""
+def whole_table(table: object) -> Table:
+    """Return a table, refusing a dataset, whose pixels cannot be tied to the sky."""
+    if not isinstance(table, Table):
+        raise InputError(
+            "a dataset has no one grid of pixels; give positions and sizes as angles"
+        )
+    return table
+
+
+def require_sky(table: Table) -> None:
+    """Refuse a table that is in pixel axes."""
     if not is_on_sky(table):
         raise InputError(
             "the table is in pixel axes; give positions and sizes in pixels, or "
             "measure with a WCS"
         )
+
+
+def sky_columns(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``ra, dec`` in radians. Columns without a unit are in degrees."""
+    require_sky(table)
     ra, dec = (np.radians(_column(table, name, u.deg)) for name in ("ra", "dec"))
     return ra, dec
 
@@ -66,33 +89,43 @@ def is_angle(value: object) -> bool:
     return bool(unit.is_equivalent(u.deg))
 
 
-def mean_direction(ra: np.ndarray, dec: np.ndarray) -> tuple[float, float]:
-    """Return the middle of some positions, in radians, wherever they are on the sky."""
-    around = np.nanmean(np.cos(dec) * np.exp(1j * ra))
-    height = np.nanmean(np.sin(dec))
-    return float(np.angle(around) % (2 * np.pi)), float(np.arctan2(height, abs(around)))
+def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
+    """Return the directions ``(n, 3)`` of positions in radians."""
+    level = np.cos(dec)
+    return np.column_stack([level * np.cos(ra), level * np.sin(ra), np.sin(dec)])
+
+
+def mean_direction(total: np.ndarray) -> tuple[float, float]:
+    """Return the ``(ra, dec)`` in radians of a sum of `unit_vectors`."""
+    x, y, z = total
+    return float(np.arctan2(y, x) % (2 * np.pi)), float(np.arctan2(z, np.hypot(x, y)))
 
 
 def sky_offsets(
-    ra: np.ndarray, dec: np.ndarray, centre: tuple[float, float]
+    ra: np.ndarray, dec: np.ndarray, centre: tuple[ArrayLike, ArrayLike]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Place sources about a centre, all in radians.
+    """Place sources about a centre, or each about its own, all in radians.
 
     Returns
     -------
     offset : `~numpy.ndarray`
         ``west + i north``, true in distance and in direction from the centre.
-    outward : `~numpy.ndarray`
-        The direction away from the centre, anticlockwise from each source's own west.
+    turn : `~numpy.ndarray`
+        The angle that carries each source's axes along the sky to the centre's. North
+        differs from place to place, so shears add only after this turn.
     """
-    distance = np.asarray(angular_separation(*centre, ra, dec))
-    offset = 1j * distance * np.exp(1j * position_angle(*centre, ra, dec).radian)
-    return offset, position_angle(ra, dec, *centre).radian - np.pi / 2
+    sin_0, cos_0, sin, cos = (f(d) for d in (centre[1], dec) for f in (np.sin, np.cos))
+    sin_ra, cos_ra = np.sin(ra - centre[0]), np.cos(ra - centre[0])
+    direction = -cos * sin_ra + 1j * (sin * cos_0 - cos * sin_0 * cos_ra)
+    sine = abs(direction)
+    distance = np.arctan2(sine, sin * sin_0 + cos * cos_0 * cos_ra)
+    turn = np.arctan2(-sin_ra * (sin + sin_0), cos * cos_0 + (1 + sin * sin_0) * cos_ra)
+    return direction * (distance / np.where(sine > 0, sine, 1)), turn
 
 
 def locate_pixel(table: Table, x: float, y: float) -> tuple[tuple[float, float], float]:
     """Return a pixel's ``(ra, dec)`` and size in radians, from the rows nearest it."""
-    xs, ys = pixel_columns(table)
+    xs, ys = pixel_columns(whole_table(table))
     ra, dec = sky_columns(table)
     distance = np.hypot(xs - x, ys - y) + 0 * (ra + dec)
     near = np.argsort(distance)[: min(_NEIGHBOURS, np.isfinite(distance).sum())]
@@ -112,13 +145,34 @@ def locate_pixel(table: Table, x: float, y: float) -> tuple[tuple[float, float],
     return (sky.ra.radian, sky.dec.radian), float(np.sqrt(area))
 
 
-def turns_to_centre(
-    ra: np.ndarray, dec: np.ndarray, centre: tuple[float, float]
-) -> np.ndarray:
-    """Return the angles that carry each source's axes along the sky to a centre's.
+def read_center(center: Center) -> tuple[tuple[float, float], bool]:
+    """Return pixels or ICRS radians, and whether it is the latter."""
+    if isinstance(center, SkyCoord) and center.size == 1:
+        sky = center.reshape(()).icrs
+        center = sky.ra, sky.dec
+    try:
+        pair = u.Quantity(list(center))
+    except (TypeError, ValueError):
+        pair = u.Quantity([])
+    if pair.shape != (2,) or not np.isfinite(pair).all():
+        raise InputError(
+            f"center must be one (x, y) in pixels or one sky position, not {center!r}"
+        )
+    on_sky = pair.unit != u.one and is_angle(pair)
+    first, second = pair.to_value(u.rad) if on_sky else pair.value
+    if on_sky and abs(second) > np.pi / 2:
+        raise InputError(f"the centre {pair} has a declination beyond 90 degrees")
+    return (first, second), on_sky
 
-    North differs from place to place, so shears add only after this turn.
-    """
-    offset, outward = sky_offsets(ra, dec, centre)
-    turn = np.angle(offset * np.exp(-1j * outward))
-    return np.where(offset == 0, 0, turn)
+
+def read_centers(centers: object) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ICRS ``ra, dec`` in radians of one or more sky positions."""
+    if not isinstance(centers, SkyCoord) or not centers.size:
+        raise InputError(
+            f"the lenses must be a SkyCoord of one or more positions, not {centers!r}"
+        )
+    sky = centers.icrs.spherical
+    ra, dec = np.ravel(sky.lon.radian), np.ravel(sky.lat.radian)
+    if (lost := np.flatnonzero(~np.isfinite(ra + dec))).size:
+        raise InputError(f"lens {lost[0]} has no finite position")
+    return ra, dec
