@@ -1,0 +1,1 @@
+"""From shear to mass: halos and their fits, surface densities, and maps."""
