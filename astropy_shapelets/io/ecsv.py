@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 from astropy.table import Table
+from astropy.table.meta import get_header_from_yaml
 
 from .._typing import PathLike
 from ..errors import warn
@@ -44,7 +45,7 @@ def read_ecsv(lines: list[str], path: PathLike) -> Table:
         and empty.columns[0].dtype.kind == "U"
         and len(next(csv.reader([row], delimiter=delimiter))) == len(empty.columns)
     ]
-    if len(doubtful) == len(rows) or {"frame", "version"} <= empty.meta.keys():
+    if len(doubtful) == len(rows) or _is_result(empty):
         for number in doubtful:
             rows[number] = _quote_hash(rows[number], delimiter)
     elif doubtful:
@@ -52,7 +53,16 @@ def read_ecsv(lines: list[str], path: PathLike) -> Table:
             f"{len(doubtful)} rows of {path} start with '#', so they are taken as "
             "comments; if they are sources, put quotes around their first cell"
         )
-    return Table.read(header + rows, format="ascii.ecsv", guess=False)
+    table = Table.read(header + rows, format="ascii.ecsv", guess=False)
+    if any(line.rstrip() == "#" for line in header) and _is_result(empty):
+        # astropy drops the blank lines by which YAML marks a line break in a text.
+        stored = get_header_from_yaml(line[2:] for line in header[1:-1]).get("meta", {})
+        table.meta = {k: v for k, v in stored.items() if k != "__serialized_columns__"}
+    return table
+
+
+def _is_result(table: Table) -> bool:
+    return {"frame", "version"} <= table.meta.keys()
 
 
 def _split(lines: list[str]) -> tuple[list[str], list[str]]:

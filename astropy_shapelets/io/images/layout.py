@@ -25,8 +25,8 @@ _NAMES = {
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 # As many HDUs as fit in a line of a message.
 _LISTED = 8
-# JWST's terms of the variance, which its ERR already sums.
-_PARTIAL_VARIANCES = ("VAR_POISSON", "VAR_RNOISE", "VAR_FLAT")
+# JWST's and Roman's terms of the variance, which their ERR already sums.
+_PARTIAL_VARIANCES = ("VAR_POISSON", "VAR_RNOISE", "VAR_FLAT", "VAR_SKY")
 # What astropy's CCDData writes as UTYPE.
 _UNCERTAINTY_CLASSES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}
 # Where a role may stand besides EXTNAME: in Rubin's and HSC's files, DES's and ESO's.
@@ -168,7 +168,7 @@ def split_hdu_suffix(path: PathLike) -> tuple[Path, str | None]:
 
 def _interpret_name(name: str) -> tuple[str | None, str]:
     """Return the role that an EXTNAME such as ``CCD1.RMS`` names, and the rest."""
-    if name in _PARTIAL_VARIANCES:
+    if any(term in name for term in _PARTIAL_VARIANCES):
         return "other", ""
     if (joined := re.sub(r"[\W_]", "", name)) in _ROLES:
         return _ROLES[joined], ""

@@ -1,13 +1,10 @@
-"""Measure one FITS file, chip by chip, and write its result."""
+"""Measure one file, chip by chip, and write its result."""
 
 import hashlib
 import json
 import os
-import tempfile
 import threading
-import uuid
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
 
@@ -19,20 +16,14 @@ from ..._version import __version__
 from ...errors import InputError
 from ...imaging.exposure import Exposure
 from ...io.catalogs.read import read_catalog
-from ...io.files import first_line
 from ...io.images.header import read_saturation
 from ...io.images.layout import ImageHdu, split_hdu_suffix
 from ...io.images.read import ImageFile, ImageFiles, open_image
-from ...io.outputs import OutputTakenError, Stamp, check_output, read_stamp
+from ...io.outputs import Stamp, check_output, read_stamp
 from ...io.psf.read import read_psf_for
 from ...io.results import (
-    read_result,
-    render_figure,
     to_plain,
-    write_figure,
-    write_result,
 )
-from ...plot import plot_summary
 from ..measure import measure_exposure
 from ..measurement import Measurement
 from ..records import collect_warnings
@@ -40,6 +31,7 @@ from ..settings import Settings
 from .cluster import explain
 from .merge import merge_catalogs
 from .rows import select_rows
+from .saving import Pages, save_result
 
 #: Where the catalogue that `run_job` returns lists the pages that it could not make.
 LOST_PAGES = "lost_pages"
@@ -107,24 +99,22 @@ def run_job(job: Job) -> QTable:
     """
     run = job.make_fingerprint()
     catalogs, failures, psfs, estimators = {}, {}, [], []
-    drawn: dict[Path, bytes] = {}
-    lost: dict[str, str] = {}
+    pages = Pages()
     with _ONE_JOB_AT_A_TIME, open_image(job.files) as image:
-        pages = {chip.index: _name_page(job, image, chip) for chip in image.chips}
+        names = {chip.index: _name_page(job, image, chip) for chip in image.chips}
         for chip, result in _measure_chips(job, image, train=False):
             name = job.name if len(image.chips) == 1 else f"{job.name}[{chip.index}]"
             psfs.append(getattr(result, "psf", None))
             estimators.append(getattr(result, "estimator", None))
-            if isinstance(result, InputError):
-                failures[name] = to_plain(str(result))
+            if isinstance(result, Exception):
+                failures[name] = to_plain(str(explain(result)))
+                # A lack of memory, say, may pass, so the result is not up to date.
+                run += "" if isinstance(result, InputError) else "!"
                 continue
             result.catalog.meta["inputs"] = job.list_inputs() | {"hdu": chip.index}
             catalogs[name] = result.catalog
-            if page := pages[chip.index]:
-                try:
-                    drawn[page] = render_figure(plot_summary(result), page)
-                except Exception as error:
-                    lost[page.name] = f"it cannot be drawn ({first_line(error)})"
+            if page := names[chip.index]:
+                pages.draw(page, result)
         if not catalogs:
             raise InputError(next(iter(failures.values())))
         if len(image.chips) == 1:
@@ -132,51 +122,11 @@ def run_job(job: Job) -> QTable:
         else:
             table = merge_catalogs(catalogs, failures)
             models = {"psf": psfs, "estimator": estimators}
-        table.meta |= {"run": run, "plotted": job.plot is not None and not lost}
-        with collect_warnings() as notes:
-            _save(job, table, models)
-        table.meta["warnings"] = [*table.meta["warnings"], *notes]
-        lost |= _write_pages(drawn, job, table, models)
-    if lost:
-        table.meta[LOST_PAGES] = lost
+        table.meta["run"] = run
+        save_result(job.output, job.found, table, models, pages if job.plot else None)
+    if pages.lost:
+        table.meta[LOST_PAGES] = pages.lost
     return table
-
-
-def _save(job: Job, table: QTable, models: dict[str, object]) -> None:
-    """Write a result; if its place is taken or unwritable, keep it somewhere else."""
-    try:
-        write_result(job.output, table, expected=job.found, **models)
-    except OutputTakenError as error:
-        # A worker that died after writing is given the same job again.
-        with suppress(InputError):
-            if read_result(job.output).meta.get("run") == table.meta["run"]:
-                return error.kept.unlink()
-        raise
-    except InputError as error:
-        spare = Path(tempfile.gettempdir(), f"{uuid.uuid4().hex[:8]}-{job.output.name}")
-        try:
-            write_result(spare, table, expected=(), **models)
-        except InputError:
-            raise error from None
-        raise InputError(f"{error}. The result is kept in {spare}") from error
-
-
-def _write_pages(
-    drawn: dict[Path, bytes], job: Job, table: QTable, models: dict[str, object]
-) -> dict[str, str]:
-    """Write the summary pages, and return why any could not be written."""
-    lost = {}
-    for page, content in drawn.items():
-        try:
-            write_figure(page, content)
-        except InputError as error:
-            lost[page.name] = str(error)
-    if lost:
-        # A later run then knows to draw them again.
-        table.meta["plotted"] = False
-        with suppress(InputError), collect_warnings():
-            write_result(job.output, table, expected=None, **models)
-    return lost
 
 
 def learn_weights(job: Job) -> np.ndarray:
@@ -191,13 +141,13 @@ def learn_weights(job: Job) -> np.ndarray:
 
 def _measure_chips(
     job: Job, image: ImageFile, *, train: bool
-) -> Iterator[tuple[ImageHdu, Measurement | InputError]]:
+) -> Iterator[tuple[ImageHdu, Measurement | Exception]]:
     with collect_warnings() as notes:
         table = None
         if job.catalog is not None:
             table = read_catalog(job.catalog, decimal=job.decimal)
     for chip in image.chips:
-        result: Measurement | InputError
+        result: Measurement | Exception
         try:
             with collect_warnings() as own_notes:
                 exposure, catalog = read_chip(job, image, chip, table)
@@ -212,7 +162,7 @@ def _measure_chips(
             )
         # Whatever stops one chip must not cost those that are finished.
         except Exception as error:
-            result = explain(error)
+            result = error
         yield chip, result
         image.release()
 

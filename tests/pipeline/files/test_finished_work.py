@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from astropy_shapelets import InputError, ShapeletsWarning, measure_files
 from astropy_shapelets.io.results import read_entry, read_result
-from astropy_shapelets.pipeline.files import cluster, job
+from astropy_shapelets.pipeline.files import cluster, job, saving
 
 
 @pytest.fixture
@@ -43,15 +43,15 @@ def meanwhile(monkeypatch):
 def test_a_page_that_fails(image, psf_file, tmp_path, monkeypatch, meanwhile, step):
     pytest.importorskip("matplotlib")
     out = tmp_path / "out"
-    monkeypatch.setattr(job, "plot_summary", lambda result: 1 / (step != "draw"))
-    monkeypatch.setattr(job, "render_figure", lambda figure, path: b"page")
+    monkeypatch.setattr(saving, "plot_summary", lambda result: 1 / (step != "draw"))
+    monkeypatch.setattr(saving, "render_figure", lambda figure, path: b"page")
     meanwhile((out / "a.shear.png").mkdir)
     with pytest.warns(ShapeletsWarning, match="a.shear.png was left out"):
         summary = measure_files([image], out, psf=psf_file, plot=True)
     assert list(summary.failures) == ["a.shear.png"]
     assert_array_equal(read_result(out / "a.shear.asdf")["e1"], summary.catalog["e1"])
     (out / "a.shear.png").rmdir()
-    monkeypatch.setattr(job, "plot_summary", lambda result: None)
+    monkeypatch.setattr(saving, "plot_summary", lambda result: None)
     assert not measure_files([image], out, psf=psf_file, plot=True).failures
     assert (out / "a.shear.png").read_bytes() == b"page"
 
@@ -117,8 +117,10 @@ def test_one_chip_runs_out_of_memory(field, psf_file, tmp_path, meanwhile):
     fits.HDUList([fits.PrimaryHDU(), *chips]).writeto(tmp_path / "a.fits")
     meanwhile(fail)
     with pytest.warns(ShapeletsWarning, match=r"\[1\] was left out: MemoryError"):
-        summary = measure_files(tmp_path / "a.fits", tmp_path / "o.fits", psf=psf_file)
+        summary = measure_files(tmp_path / "a.fits", tmp_path / "out", psf=psf_file)
     assert set(summary.catalog["image"]) == {"a.fits[2]"}
+    again = measure_files(tmp_path / "a.fits", tmp_path / "out", psf=psf_file)
+    assert set(again.catalog["image"]) == {"a.fits[1]", "a.fits[2]"}
 
 
 def test_a_cluster_with_no_worker_says_so_and_waits(monkeypatch, caplog):
