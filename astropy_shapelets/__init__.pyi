@@ -45,6 +45,8 @@ from .psf.varying import VaryingShapeletPSF as VaryingShapeletPSF
 from .shear.estimator import ShearEstimator as ShearEstimator
 from .shear.flags import ShearFlag as ShearFlag
 from .shear.linear import LinearShearEstimator as LinearShearEstimator
+from .shear.selection import select_sources as select_sources
+from .shear.selection import tomographic_bins as tomographic_bins
 from .shear.table import ShearTable as ShearTable
 from .simulate.exposures import SimulatedExposures as SimulatedExposures
 from .simulate.exposures import simulate_exposures as simulate_exposures

@@ -36,6 +36,7 @@ def measure_image(
     error: ErrorLike | None = None,
     mask: ArrayLike | None = None,
     wcs: WCSLike | None = None,
+    zero_point: float | None = None,
     method: str = "calibrated",
     beta: float | None = None,
     n_max: int = 6,
@@ -61,7 +62,7 @@ def measure_image(
     data : array_like, `~astropy.units.Quantity` or `~astropy.nddata.NDData`
         The image, with or without its sky.
     catalog : `~photutils.segmentation.SourceCatalog` or table, optional
-        The sources to report. By default, every peak above a S/N of 4.
+        The sources to report. By default each peak above ``snr_min`` is a row.
     psf : optional
         Any PSF that `ShearEstimator` takes. By default it is built from the stars.
     error : float or array_like, optional
@@ -70,6 +71,9 @@ def measure_image(
         Non-zero at bad pixels.
     wcs : optional
         With a celestial WCS, the shear is in sky axes.
+    zero_point : float, optional
+        The AB magnitude of a source whose pixels sum to 1, which puts ``flux`` in nJy.
+        By default it is read from ``data.meta``, if that gives it.
     method : {"calibrated", "linear"}, optional
         `ShearEstimator`, or `LinearShearEstimator` trained on this image.
     beta, n_max : optional
@@ -107,7 +111,9 @@ def measure_image(
     settings = Settings.picked_from(locals())
     whole_number("threads", threads, 1, MAX_THREADS)
     settings.kind._checked_weights(shear_weights, n_max)
-    exposure = Exposure(data, psf=psf, error=error, mask=mask, wcs=wcs)
+    exposure = Exposure(
+        data, psf=psf, error=error, mask=mask, wcs=wcs, zero_point=zero_point
+    )
     if isinstance(data, NDData):
         exposure.saturation = read_saturation(data.meta)
     result = measure_exposure(
@@ -146,7 +152,7 @@ def measure_exposure(
         if exposure.psf is not None:
             trial = trials.mend(trial)
         if sources is not None:
-            peaks = trials.detect(trial.estimator)
+            peaks = trial.review.scan.peaks
             check_positions(sources, peaks, exposure.shape, catalog, settings.origin)
         shear = mean_shear(trial.table)
     psf: Any = trial.exposure.psf

@@ -5,6 +5,7 @@ import numpy as np
 from .._typing import CatalogLike
 from ..errors import InputError, warn
 from ..imaging.sources import Sources, has_pixel_positions
+from ..shear.engine.rows import Peaks
 
 # In pixels: wide enough to match across a wrong origin in both axes.
 _MATCH_RADIUS = 2.5
@@ -16,7 +17,7 @@ _FEWEST_TO_JUDGE = 10
 
 def check_positions(
     sources: Sources,
-    peaks: Sources,
+    peaks: Peaks,
     shape: tuple[int, int],
     catalog: CatalogLike,
     origin: float | None,
@@ -32,13 +33,13 @@ def check_positions(
     xy = xy[np.all((xy > -1) & (xy < np.array(shape[::-1]) + 1), axis=1)]
     if len(sources) and not len(xy):
         warn("no catalogue source lies on the image; check that they belong together")
-    if not len(xy) or not len(peaks):
+    if not len(xy) or not len(peaks.x):
         return
     # Each peak takes its nearest source, as a catalogue may run far deeper.
     found = np.column_stack([peaks.x, peaks.y])
     distance, nearest = KDTree(xy).query(found)
     offsets = (xy[nearest] - found)[distance < _MATCH_RADIUS]
-    expected = min(len(xy), len(peaks))
+    expected = min(len(xy), len(peaks.x))
     if len(offsets) < expected / 4 and expected >= _FEWEST_TO_JUDGE:
         warn(
             f"only {len(offsets)} of the catalogue's {len(xy)} positions on the image "

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from astropy.stats import gaussian_sigma_to_fwhm
 from astropy.table import QTable
 
 from ..checks.review import Review, review
 from ..checks.verdict import Check
 from ..errors import InputError
-from ..imaging.detection import SIGMA_PER_FWHM
 from ..imaging.exposure import Exposure
 from ..imaging.sources import Sources
 from ..shear.base import PeakEstimator
@@ -38,7 +36,7 @@ class Trial(NamedTuple):
 class Trials:
     """Measures one exposure with one PSF after another.
 
-    The rows are the ``sources``, or else all that are detected.
+    The rows are the ``sources``, or else the peaks.
     """
 
     preparation: Preparation
@@ -56,22 +54,16 @@ class Trials:
                 estimator = estimator or self.settings.make_estimator(
                     exposure.psf, self.weights
                 )
-            sources = self.detect(estimator) if self.sources is None else self.sources
-            with self.watch.timing("shear"):
                 if self.train or (estimator._needs_training and self.weights is None):
-                    estimator.train(exposure, sources, threads=self.threads)
-                scan = estimator._scan(exposure, sources, self.threads)
+                    estimator.train(exposure, self.sources, threads=self.threads)
+                scan = estimator._scan(exposure, self.sources, self.threads)
+                brightest_first = np.argsort(-scan.peaks.snr, kind="stable")
+                scan = scan._replace(peaks=scan.peaks.take(brightest_first))
             with self.watch.timing("checks"):
                 found = review(scan) if self.settings.checks else Review(scan, [])
             with self.watch.timing("shear"):
                 table = estimator._tabulate(found.scan)
         return Trial(exposure, estimator, table, found, notes)
-
-    def detect(self, estimator: PeakEstimator) -> Sources:
-        """Detect with the smoothing that shows the peaks that an estimator sees."""
-        sigma = estimator._setup.transfer.fwhm / gaussian_sigma_to_fwhm
-        variance = max(estimator.beta**2 - sigma**2, 1)
-        return self.preparation.find_sources(np.sqrt(variance) / SIGMA_PER_FWHM)
 
     def mend(self, supplied: Trial) -> Trial:
         """Try the stars' own PSF if they contradict the one that was given."""

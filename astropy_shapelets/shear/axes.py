@@ -27,25 +27,26 @@ def stretch_shear(stretch: np.ndarray) -> np.ndarray:
     return np.einsum("aij,...ij->...a", _GENERATORS, stretch) / trace[..., None]
 
 
-def to_sky_axes(
-    e: np.ndarray, r: np.ndarray, jacobian: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Express ``e`` and ``r`` in sky axes.
+def sky_axes(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``turn`` and ``mix``, with which ``turn @ [r | e] @ mix`` is in sky axes.
 
-    Rotation and parity are exact. Any distortion is applied to first order, through
-    the response. Rows with no usable Jacobian get zeros.
-
-    Parameters
-    ----------
-    e, r : `~numpy.ndarray`
-        Shapes ``(n, 2)`` and ``(n, 2, 2)``.
-    jacobian : `~numpy.ndarray`
-        ``d(west, north) / d(x, y)``, of shape ``(n, 2, 2)``.
+    ``jacobian`` is ``d(west, north) / d(x, y)``, of shape ``(n, 2, 2)``. Rotation and
+    parity are exact. Any distortion is applied to first order, through the response.
+    Rows with no usable Jacobian get zeros.
     """
     with np.errstate(invalid="ignore", divide="ignore"):
         turn, stretch = np.nan_to_num(split_jacobian(jacobian))
         distortion = np.nan_to_num(stretch_shear(stretch))
     turned = turn[:, None] @ _GENERATORS @ turn.transpose(0, 2, 1)[:, None]
-    spin_two = turned[:, :, 0].transpose(0, 2, 1)
-    e = spin_two @ (e[:, :, None] + r @ distortion[:, :, None])
-    return e[:, :, 0], spin_two @ r @ spin_two.transpose(0, 2, 1)
+    mix = np.zeros((len(turn), 3, 3))
+    mix[:, :2, :2], mix[:, :2, 2], mix[:, 2, 2] = turned[:, :, 0], distortion, 1
+    return turned[:, :, 0].transpose(0, 2, 1), mix
+
+
+def to_sky_axes(
+    e: np.ndarray, r: np.ndarray, jacobian: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Apply `sky_axes` to ``e`` and ``r``, of shapes ``(n, 2)`` and ``(n, 2, 2)``."""
+    turn, mix = sky_axes(jacobian)
+    terms = turn @ np.concatenate([r, e[:, :, None]], axis=2) @ mix
+    return terms[:, :, 2], terms[:, :, :2]

@@ -17,16 +17,17 @@ from ..models.kernel.adapter import as_kernel
 from ..psf.piecewise import PiecewiseShapeletPSF
 from ..validation import whole_number
 from .engine.band import choose_band
-from .engine.image import Image, Scan, scan_image, sum_moments
+from .engine.image import Estimate, Image, Scan, scan_image, sum_moments
+from .engine.jet import Jet
 from .engine.noise.image import settle_noise
 from .engine.noise.spectrum import SkyModel
 from .engine.response import Variables
 from .engine.rows import find_owners, sum_by_source
 from .engine.setup import Setup
-from .features import Selection, Terms
+from .features import Selection
 from .flags import ShearFlag
 from .options import EstimatorOptions
-from .table import ShearTable, make_shear_table
+from .table import FluxScale, ShearTable, make_shear_table
 
 # Lower floors gain little, and lean harder on knowing the noise.
 _DEFAULT_SNR_MIN = 5.0
@@ -41,7 +42,7 @@ _Sums = TypeVar("_Sums")
 
 
 class _Features(Protocol):
-    def combined(self, weights: np.ndarray) -> Terms: ...
+    def combined(self, weights: np.ndarray) -> Jet: ...
 
 
 class PeakEstimator(ABC, Generic[_Sums]):
@@ -264,8 +265,9 @@ class PeakEstimator(ABC, Generic[_Sums]):
         -------
         table : `~astropy.table.QTable`
             Columns ``label, x, y, snr, e1, e2, r11, r12, r21, r22, flags, size,
-            n_peaks``. ``meta`` holds the frame, the settings, the noise that was used
-            and ``outside_share``, the share of the weight in no row of the catalogue.
+            n_peaks, flux, flux_err``, and the ``q`` columns that `select_sources`
+            reads. ``meta`` holds the frame, the settings, the noise that was used and
+            ``outside_share``, the share of the weight in no row of the catalogue.
 
         Warns
         -----
@@ -280,8 +282,13 @@ class PeakEstimator(ABC, Generic[_Sums]):
         self, exposure: Exposure, catalog: CatalogLike | None, threads: int
     ) -> Scan:
         """Measure every peak of an image."""
-        image, weights = self._read(exposure, catalog, threads), self.weights
-        return scan_image(image, lambda v: self._features(v).combined(weights), threads)
+        image = self._read(exposure, catalog, threads)
+        return scan_image(image, self._estimate(), threads)
+
+    def _estimate(self) -> Estimate:
+        """Return the function that weights the features of a batch of peaks."""
+        weights = self.weights
+        return lambda variables: self._features(variables).combined(weights)
 
     def _tabulate(self, scan: Scan) -> ShearTable:
         """Put the peaks in sky axes, and sum them by source if there is a catalogue."""
@@ -297,6 +304,7 @@ class PeakEstimator(ABC, Generic[_Sums]):
         meta = {
             "method": self.method,
             "beta": self.beta,
+            "aperture": self.beta,
             "n_max": self.n_max,
             "snr_min": self.snr_min,
             "size_min": self.size_min or 0.0,
@@ -306,7 +314,8 @@ class PeakEstimator(ABC, Generic[_Sums]):
             **scan.image.noises[self._main].summary(),
             "inverse_gain": scan.inverse_gain,
         }
-        return make_shear_table(rows, label, wcs, meta)
+        scale = FluxScale(scan.image.exposure.band, scan.image.exposure.zero_point)
+        return make_shear_table(rows, label, wcs, [scale], meta)
 
     def _warn_of_doubts(self, scan: Scan, outside_share: float) -> None:
         band, fwhm = self._setup.band, min(s.transfer.fwhm for s in self._setups)

@@ -112,12 +112,12 @@ class Features:
         self._size *= gate
         self._roundness = roundness.bernstein(BINS[2] - 1)
 
-    def combined(self, weights: np.ndarray) -> Terms:
+    def combined(self, weights: np.ndarray) -> Jet:
         """Return the sum of the features, with ``weights[snr, size, shape, mode]``."""
         by_size = self._faintness.mix(weights.transpose(1, 2, 3, 0))
         by_shape = (by_size * self._size[:, None, None]).sum()
         by_mode = (by_shape * self._roundness[:, None]).sum()
-        return as_terms((by_mode[:, None] * self._modes).sum())
+        return (by_mode[:, None] * self._modes).sum()
 
     def separate(self) -> Terms:
         """Return every feature, in the order of the flattened weights."""

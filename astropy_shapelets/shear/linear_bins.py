@@ -7,7 +7,7 @@ import numpy as np
 
 from .engine.jet import Jet
 from .engine.response import Variables
-from .features import Selection, Terms, as_terms, select
+from .features import Selection, as_terms, select
 
 # Each bin in S/N is twice the last, 0.75 magnitudes. Noise is negligible beyond these,
 # so all brighter bins share the last one's statistics, scaled by their flux.
@@ -54,11 +54,11 @@ class BinnedCoefficients:
         """Return each share over its bin's unit, as ``[magnitude, size]``."""
         return (self._by_magnitude * (1 / self._units))[:, None] * self._by_size
 
-    def combined(self, weights: np.ndarray) -> Terms:
+    def combined(self, weights: np.ndarray) -> Jet:
         """Return the estimator, given ``weights[magnitude, size, mode]``."""
         own = np.moveaxis(weights.reshape(-1, weights.shape[-1])[self._bins], -1, 2)
         by_mode = (self._scaled_shares()[:, :, None] * own).sum().sum()
-        return as_terms((by_mode[:, None] * self._modes).sum())
+        return (by_mode[:, None] * self._modes).sum()
 
     def sums(self, wanted: np.ndarray) -> "TrainingSums":
         """Sum the wanted peaks over each bin, averaging over rotations.

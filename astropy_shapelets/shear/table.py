@@ -1,7 +1,7 @@
 """The table that both estimators return."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units as u
@@ -14,29 +14,74 @@ from .engine.rows import Rows
 
 __all__ = ["ShearTable"]
 
+#: The columns that hold `Rows.terms`, indexed ``[component, operator]``.
+TERMS = (("r11", "r12", "e1"), ("r21", "r22", "e2"))
+
 
 class ShearTable(QTable):
     """The `~astropy.table.QTable` that an estimator's ``measure`` returns.
 
-    The class only gives the table its own versioned tag in ASDF files.
+    The class only gives the table its own versioned tag in ASDF files. Its columns are
+    listed in :doc:`/shear`.
     """
 
 
+class FluxScale(NamedTuple):
+    """A band's name, if it has one, and its zero point, if that is known."""
+
+    band: str | None
+    zero_point: float | None
+
+    @property
+    def suffix(self) -> str:
+        """What follows ``flux`` and ``flux_err`` in the names of its columns."""
+        return "" if self.band is None else f"_{self.band}"
+
+    @property
+    def unit(self) -> u.Quantity | float:
+        """The flux of a source whose pixels sum to 1."""
+        return 1.0 if self.zero_point is None else (self.zero_point * u.ABmag).to(u.nJy)
+
+
+def coupling_names(column: str) -> list[list[str]]:
+    """Return the columns that tell what a cut in ``column`` adds to each of `TERMS`."""
+    return [[f"q{name[1:]}_{column}" for name in row] for row in TERMS]
+
+
 def make_shear_table(
-    rows: Rows, label: np.ndarray | None, wcs: WCSLike | None, meta: Mapping[str, Any]
+    rows: Rows,
+    label: np.ndarray | None,
+    wcs: WCSLike | None,
+    scales: Sequence[FluxScale],
+    meta: Mapping[str, Any],
 ) -> ShearTable:
     """Assemble the result; by default the rows are labelled from 1.
 
-    Given a ``wcs``, ``e`` and ``r`` must already be in sky axes.
+    Given a ``wcs``, the rows must already be in sky axes.
     """
     label = np.arange(1, len(rows.x) + 1) if label is None else label
     columns = {"label": label, "x": rows.x, "y": rows.y}
     if wcs is not None:
         ra, dec = sky_position(wcs, rows.x, rows.y)
         columns |= {"ra": ra << u.deg, "dec": dec << u.deg}
-    columns |= {"snr": rows.snr, "e1": rows.e[:, 0], "e2": rows.e[:, 1]}
-    columns |= {f"r{i + 1}{j + 1}": rows.r[:, i, j] for i in (0, 1) for j in (0, 1)}
+    terms = _by_name(TERMS, rows.terms)
+    columns |= {"snr": rows.snr} | {name: terms[name] for name in sorted(terms)}
     columns |= {"flags": rows.flags.astype(np.int32), "size": rows.size}
     columns |= {"n_peaks": rows.n_peaks}
+    units = {"snr": 1.0, "size": 1.0}
+    for index, scale in enumerate(scales):
+        columns[f"flux{scale.suffix}"] = rows.flux[:, index] * scale.unit
+        columns[f"flux_err{scale.suffix}"] = rows.flux_err[:, index] * scale.unit
+        units[f"flux{scale.suffix}"] = u.Quantity(scale.unit).value
+    for index, (name, unit) in enumerate(units.items()):
+        columns |= _by_name(coupling_names(name), rows.coupling[:, index] * unit)
     frame = "pixel" if wcs is None else "sky"
     return ShearTable(columns, meta={"frame": frame, "version": __version__, **meta})
+
+
+def _by_name(names: Sequence[Sequence[str]], array: np.ndarray) -> dict[str, Any]:
+    return {
+        name: array[:, i, j]
+        for i, row in enumerate(names)
+        for j, name in enumerate(row)
+    }

@@ -104,9 +104,9 @@ def trained():
     return found
 
 
-def whole_image():
+def whole_image(catalog=None):
     image, noise, _ = field(True)
-    result = sh.measure_image(image + noise + 100 + np.arange(SHAPE[1]) / 500)
+    result = sh.measure_image(image + noise + 100 + np.arange(SHAPE[1]) / 500, catalog)
     y, x = np.mgrid[-5:6, -5:6]
     return _shear_columns(result.catalog) | {
         "psf": result.psf.at(200, 100)(x, y),
@@ -147,11 +147,11 @@ CASES = (
 )
 
 
-def run(case):
+def run(case, *arguments):
     """Return a case's arrays, by their names in the recorded file."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", sh.ShapeletsWarning)
-        found = case()
+        found = case(*arguments)
     return {f"{case.__name__}: {k}": np.array(v, float) for k, v in found.items()}
 
 

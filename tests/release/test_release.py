@@ -80,7 +80,11 @@ def test_the_released_numbers_hold(case):
     # way. Where the sky is measured, one pixel more in its mask moves them further.
     share = 3e-4 if case.__name__ in ("trained", "whole_image") else 1e-5
     with np.load(HERE / "measurements-0.1.0.npz") as released:
-        for name, values in MEASUREMENTS["run"](case).items():
+        # By default the rows are now the estimator's own peaks, so the release's
+        # detections are given as a catalogue.
+        rows = {axis: released[f"whole_image: {axis}"] for axis in "xy"}
+        arguments = [rows] * (case.__name__ == "whole_image")
+        for name, values in MEASUREMENTS["run"](case, *arguments).items():
             expected = released[name]
             tolerance = share * np.abs(expected[np.isfinite(expected)]).max()
             np.testing.assert_allclose(values, expected, 0, tolerance, err_msg=name)

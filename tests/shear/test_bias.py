@@ -13,7 +13,7 @@ from astropy_shapelets import (
     draw_population,
     render_population,
 )
-from astropy_shapelets.shear.engine import projection
+from astropy_shapelets.shear.engine.filtering import FilteredTile
 
 SHAPE, G, SIGMA = (512, 512), 0.004, 32.0
 
@@ -72,8 +72,10 @@ def test_no_bias(images):
 
 
 def test_the_same_check_fails_without_the_noise_correction(images, monkeypatch):
-    corrected = projection._noise_terms
-    monkeypatch.setattr(projection, "_noise_terms", lambda *args: 0 * corrected(*args))
+    corrected = FilteredTile._noise_terms
+    monkeypatch.setattr(
+        FilteredTile, "_noise_terms", lambda *args: [0 * a for a in corrected(*args)]
+    )
     m, m_error, c, c_error = biases(images, 8)
     assert abs(m) > max(5 * m_error, 0.05)
     assert abs(c) > 3 * c_error

@@ -37,7 +37,7 @@ def scan(estimator, image, stretch=None):
 
 def features(estimator, image):
     tile = filtered(estimator, image)
-    (_, variables), *_ = variables_at_peaks(tile, find_peaks(tile))
+    (_, variables, _), *_ = variables_at_peaks(tile, find_peaks(tile))
     return [part.sum(-1) for part in estimator._features(variables).separate()]
 
 
@@ -134,7 +134,7 @@ def test_the_noise_term_is_the_second_derivative_along_the_noise(psf, draw, lump
     term = setup.response.reduce(np.outer(epsilon, epsilon))
     terms = np.stack([0 * term, 0 * term, term])[None]
     sigma = np.sqrt(tile.terms.variances).T
-    variables = setup.response.variables(centre.coefficients, terms, sigma)
+    variables, _ = setup.response.variables(centre.coefficients, terms, sigma)
     corrected = estimator._features(variables).separate().e[..., 0]
 
     plain, plus, minus = (features(estimator, image + s * bump)[0] for s in (0, 1, -1))

@@ -56,6 +56,11 @@ class Band:
         return max(0.6 * self.beta, min(0.7 * self.beta, 1.3))
 
     @property
+    def flux_per_height(self) -> float:
+        """The flux of a point source whose ``f_00`` is 1."""
+        return sqrt(pi) * self.beta
+
+    @property
     def stamp_half(self) -> int:
         """Half the side of the stamps that are projected."""
         return int((self.turning_point + 2.4) * self.gamma + 1)
@@ -84,7 +89,7 @@ class Band:
 
     def wavevectors(self, stretch: np.ndarray) -> np.ndarray:
         """Return `grid` in the frame of a round basis, as ``[axis, ky, kx]``."""
-        return np.tensordot(np.linalg.inv(stretch), np.meshgrid(*self.grid), 1)
+        return np.tensordot(np.linalg.inv(stretch).T, np.meshgrid(*self.grid), 1)
 
     def envelope(self, k: np.ndarray) -> np.ndarray:
         """Return a smooth bound on the basis at wavenumber ``k``."""

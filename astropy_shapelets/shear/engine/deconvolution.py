@@ -68,7 +68,10 @@ class Deconvolution:
     box : tuple
         ``(x_min, x_max, y_min, y_max)`` of the pixels that the tile answers for.
     stretch : `~numpy.ndarray`
-        Takes pixel offsets to the frame in which the basis is round.
+        Takes pixel offsets to the frame in which the basis is round, keeping areas.
+    blur : float, optional
+        Leave a Gaussian of this sigma, round in that frame, instead of the one that a
+        projection on these pixels needs.
     """
 
     def __init__(
@@ -77,12 +80,15 @@ class Deconvolution:
         band: Band,
         box: tuple[float, ...],
         stretch: np.ndarray,
+        blur: float | None = None,
     ) -> None:
         self.band, self.stretch = band, stretch
         self.k = band.wavevectors(stretch)
         k = np.hypot(*self.k)
         kx, ky = band.grid
         exponent = (band.gamma * np.hypot(kx, ky[:, None])) ** 2 - (band.beta * k) ** 2
+        if blur is not None:
+            exponent = -((blur * k) ** 2)
         importance = np.exp(-((band.beta * k) ** 2) / 4) * np.sqrt(band.measure)
         for per_side in (1,) if transfer.is_constant else _NODES_PER_SIDE:
             self.nodes = Nodes(box, per_side)
@@ -124,19 +130,23 @@ class Deconvolution:
     @cached_property
     def conversion(self) -> np.ndarray:
         """The matrix from coefficients at scale gamma to the wanted ones."""
-        band = self.band
-        k = np.array(np.meshgrid(*[hermgauss(band.order + 1)[0] / band.gamma] * 2))
-        k = k.reshape(2, -1)
-        round_k = np.linalg.solve(self.stretch, k)
-        rest = (band.beta**2 * round_k**2 - band.gamma**2 * k**2).sum(0)
-        wanted = fourier_basis(round_k, band.order, band.beta) * np.exp(rest / 2)
-        measured = fourier_basis(k, band.order, band.gamma)
-        return np.linalg.lstsq(measured.T, wanted.T)[0].T.real
+        return conversion_matrix(self.band, self.stretch)
 
     @cached_property
     def basis(self) -> np.ndarray:
         """The basis on the band's grid, to the order that the noise terms need."""
         return fourier_basis(self.k, self.band.order + 2, self.band.beta)
+
+
+def conversion_matrix(band: Band, stretch: np.ndarray) -> np.ndarray:
+    """Return the matrix from coefficients at scale gamma to those at scale beta."""
+    k = np.array(np.meshgrid(*[hermgauss(band.order + 1)[0] / band.gamma] * 2))
+    k = k.reshape(2, -1)
+    round_k = np.linalg.solve(stretch.T, k)
+    rest = (band.beta**2 * round_k**2 - band.gamma**2 * k**2).sum(0)
+    wanted = fourier_basis(round_k, band.order, band.beta) * np.exp(rest / 2)
+    measured = fourier_basis(k, band.order, band.gamma)
+    return np.linalg.lstsq(measured.T, wanted.T)[0].T.real
 
 
 def _leading_maps(change: np.ndarray, weight: np.ndarray) -> np.ndarray:

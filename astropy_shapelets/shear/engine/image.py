@@ -16,15 +16,16 @@ from ...imaging.wcs import sky_jacobian
 from ..axes import split_jacobian, stretch_shear
 from ..flags import ShearFlag
 from .filtering import FilteredTile, filter_tile
+from .jet import Jet
 from .noise.image import ImageNoise
 from .peaks import find_peaks
-from .projection import variables_at_peaks
-from .response import Variables
+from .projection import Deconvolved, variables_at_peaks
+from .response import ISOTROPY, Variables
 from .rows import Peaks, find_owners, merge_tiles
 from .setup import Setup
 
-#: An estimator's part: ``e[component, peak]`` and ``r[component, g, peak]``.
-Estimate = Callable[[Variables], tuple[np.ndarray, np.ndarray]]
+#: An estimator's part: ``e[component]`` at each peak, before its noise is corrected.
+Estimate = Callable[[Variables], Jet]
 _Sums = TypeVar("_Sums")
 
 # A smaller distortion is left to the first-order correction, whose error is its square.
@@ -73,7 +74,7 @@ def scan_image(image: Image, estimate: Estimate, threads: int) -> Scan:
         filtered = image.filter(tile, region, stretches[index])
         inside = tile.holds(x, y) & (regions.numbers.at(x, y) == region)
         flags[inside] = filtered.flags(x[inside], y[inside])
-        peaks = _measure_peaks(filtered, estimate)
+        peaks = measure_peaks(filtered, estimate)
         peaks = peaks.take(regions.numbers.at(peaks.x, peaks.y) == region)
         inverse_gain = filtered.inverse_gain * filtered.noise.scale
         return peaks, tile.depth(peaks.x, peaks.y), inverse_gain
@@ -103,27 +104,29 @@ def sum_moments(
             usable = filtered.image.holds(sources.x, sources.y)
             wanted &= find_owners(x, y, sources, usable, filtered.setup.band.beta) >= 0
         batches = variables_at_peaks(filtered, peaks)
-        sums = [summarise(variables, wanted[rows]) for rows, variables in batches]
+        sums = [summarise(variables, wanted[rows]) for rows, variables, _ in batches]
         return reduce(add, sums) if sums else None
 
     parts = map_in_threads(work, image.parts(), threads)
     return [part for part in parts if part is not None]
 
 
-def _measure_peaks(filtered: FilteredTile, estimate: Estimate) -> Peaks:
-    found = find_peaks(filtered)
-    count, flags = len(found.x), found.flags.copy()
-    e, r = np.zeros((count, 2)), np.zeros((count, 2, 2))
-    moments, moments_err = np.zeros((count, 3)), np.full(count, np.inf)
-    for rows, variables in variables_at_peaks(filtered, found):
-        own_e, own_r = estimate(variables)
-        e[rows], r[rows] = own_e.T, np.moveaxis(own_r, -1, 0)
-        flags[rows[~own_e.any(0) & ~own_r.any((0, 1))]] |= ShearFlag.NO_WEIGHT
-        moments[rows], moments_err[rows] = variables.moments()
-    stretch = np.tile(filtered.terms.deconvolution.stretch, (count, 1, 1))
-    return Peaks(
-        found.x, found.y, found.snr, e, r, flags, moments, moments_err, stretch
-    )
+def measure_peaks(source: Deconvolved, estimate: Estimate) -> Peaks:
+    """Find the peaks of one tile, and measure them."""
+    found = find_peaks(source)
+    peaks = Peaks.unmeasured(found, source.n_bands, source.sheet.stretch)
+    for rows, variables, fluxes in variables_at_peaks(source, found):
+        e, own = estimate(variables), variables.snr_and_size()
+        peaks.terms[rows] = np.moveaxis(e.operators, -1, 0)
+        peaks.terms[rows, :, ISOTROPY] += e.value.T
+        peaks.flags[rows[~peaks.terms[rows].any((1, 2))]] |= ShearFlag.NO_WEIGHT
+        peaks.moments[rows], peaks.moments_err[rows] = variables.moments()
+        peaks.flux[rows], peaks.flux_err[rows] = fluxes.value.T, fluxes.error.T
+        drift = np.concatenate([own.operators, fluxes.operators])
+        coupling = e.coupled(drift, np.concatenate([own.spread, fluxes.spread]))
+        peaks.drift[rows] = np.moveaxis(drift, -1, 0)
+        peaks.coupling[rows] = np.moveaxis(coupling, -1, 0)
+    return peaks
 
 
 def _stretches(wcs: WCSLike | None, tiles: list[Tile]) -> np.ndarray:

@@ -59,7 +59,8 @@ class Jet:
         return self.data[..., 1 + len(self._covariance) :, :]
 
     @property
-    def _spread(self) -> np.ndarray:
+    def spread(self) -> np.ndarray:
+        """``covariance . grad(h)``, indexed ``[..., operator, variable, peak]``."""
         # Not a cached_property, whose lock in Python 3.11 is shared by all instances.
         if self._known_spread is None:
             self._known_spread = np.einsum(
@@ -75,7 +76,16 @@ class Jet:
         wide, narrow = (
             (self, other) if self.data.size >= other.data.size else (other, self)
         )
-        return np.einsum("...vp,...ovp->...op", wide._gradient, narrow._spread)
+        return np.einsum("...vp,...ovp->...op", wide._gradient, narrow.spread)
+
+    def coupled(self, operators: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """Return ``O[p h] - p O[h]`` for quantities ``p``, which go on a first axis.
+
+        Only their `operators` and their `spread` over this jet's variables are needed,
+        so they may depend on other variables too.
+        """
+        shared = np.einsum("cvp,novp->ncop", self._gradient, spread)
+        return self.value[:, None] * operators[:, None] + shared
 
     def __getitem__(self, index: object) -> "Jet":
         return self._like(self.data[index])  # type: ignore[call-overload]

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...imaging.pixels import nearest, smooth
-from .filtering import FilteredTile
-from .projection import Projection, measure_at, project
+from .projection import Deconvolved, Projection, Sheet, measure_at
 
 #: Peaks are sought this far past a tile's edge, and matched with the next tile's.
 OVERLAP = 0.5
@@ -21,22 +20,21 @@ _LAST_STEP = 2e-3
 _SAME_PEAK = 0.02
 
 
-def find_peaks(filtered: FilteredTile) -> Projection:
+def find_peaks(source: Deconvolved) -> Projection:
     """Return the tile's peaks that stand above the S/N floor."""
-    floor, tile, level = filtered.setup.snr_min, filtered.tile, filtered.level
-    least = filtered.terms.height_variance.min() * level.least * filtered.noise.variance
-    x, y, height = _find_candidates(filtered, floor * sqrt(least) / _PEAK_OVER_PIXEL)
+    floor, tile, (least, varies) = source.snr_min, source.tile, source.noise_range
+    x, y, height = _find_candidates(source.sheet, floor * least / _PEAK_OVER_PIXEL)
     keep = tile.depth(x, y) > -2 - OVERLAP
-    if isinstance(level.sky, np.ndarray):
-        keep &= height * _PEAK_OVER_PIXEL > 0.9 * floor * filtered.noise_at(x, y)[1]
-    x, y = _refine(filtered, x[keep], y[keep])
-    keep = (tile.depth(x, y) > -OVERLAP) & (filtered.image.depth(x, y) > 0)
-    peaks = measure_at(filtered, x[keep], y[keep])
+    if varies:
+        keep &= height * _PEAK_OVER_PIXEL > 0.9 * floor * source.noise_at(x, y)[1]
+    x, y = _refine(source.sheet, x[keep], y[keep])
+    keep = (tile.depth(x, y) > -OVERLAP) & (source.image.depth(x, y) > 0)
+    peaks = measure_at(source, x[keep], y[keep])
     return peaks.take(peaks.snr > floor)
 
 
 def _find_candidates(
-    filtered: FilteredTile, threshold: float
+    sheet: Sheet, threshold: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return rough ``x``, ``y`` and ``f_00`` of the peaks above ``threshold``.
 
@@ -44,9 +42,9 @@ def _find_candidates(
     Comparing a pixel with its neighbours would miss shallow peaks on the flank of
     another source, and blends would then be biased.
     """
-    band = filtered.setup.band
+    band = sheet.band
     to_coefficient = 2 * sqrt(pi) * band.beta
-    height = smooth(filtered.values, band.gamma)
+    height = smooth(sheet.values, band.gamma)
     width, flat = height.shape[1], height.ravel()
     border = 2 * width + 2
     pixel = np.flatnonzero(flat[border:-border] > float(threshold / to_coefficient))
@@ -69,7 +67,7 @@ def _find_candidates(
     close = close[np.argsort(length[close])]
     y, x = np.divmod(pixel[close] + border, width) + step[::-1, close]
     first = np.unique(nearest(y) * width + nearest(x), return_index=True)[1]
-    x0, y0 = filtered.origin
+    x0, y0 = sheet.origin
     return x[first] + x0, y[first] + y0, centre[close][first] * to_coefficient
 
 
@@ -83,22 +81,22 @@ def _newton_step(
 
 
 def _refine(
-    filtered: FilteredTile, x: np.ndarray, y: np.ndarray
+    sheet: Sheet, x: np.ndarray, y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move candidates to where ``f_10 = f_01 = 0``, and return each peak once."""
-    band, stretch = filtered.setup.band, filtered.terms.deconvolution.stretch
+    band, stretch = sheet.band, sheet.stretch
     to_pixels = sqrt(2) * band.beta * np.linalg.inv(stretch)
     position = np.array([x, y])
-    limit = np.array(filtered.values.shape[::-1])[:, None] - 2 - band.stamp_half
+    limit = np.array(sheet.values.shape[::-1])[:, None] - 2 - band.stamp_half
     done = np.zeros(len(x), bool)
     active = np.arange(len(x))
     for _ in range(_MAX_STEPS):
-        here = position[:, active] - filtered.origin[:, None]
+        here = position[:, active] - sheet.origin[:, None]
         active = active[((here > band.stamp_half + 1) & (here < limit)).all(0)]
         if not len(active):
             break
-        f00, f10, f01, f20, f11, f02 = project(
-            filtered, position[0, active], position[1, active], 2
+        f00, f10, f01, f20, f11, f02 = sheet.project(
+            position[0, active], position[1, active], 2
         ).T
         step = to_pixels @ _newton_step(
             f00 - sqrt(2) * f20, -f11, f00 - sqrt(2) * f02, f10, f01

@@ -43,6 +43,17 @@ class Variables(NamedTuple):
         """The place of the spin-2 modes."""
         return slice(None, -1 if self.has_lopsidedness else None)
 
+    def snr_and_size(self) -> Jet:
+        """Return the two columns of a shear table that these variables give."""
+        size = self.f20 * self.f00.reciprocal() + 1.0
+        return Jet.join([(self.f00 * (1 / self.height_sigma))[None], size[None]])
+
+    def own_flux(self, unit: float, variance: np.ndarray) -> "Fluxes":
+        """Return ``unit * f_00`` as the one flux; ``variance`` is that of ``f_00``."""
+        flux = self.f00[None] * unit
+        error = unit * np.sqrt(variance)[None]
+        return Fluxes(flux.value, error, flux.operators, flux.spread)
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each peak's size and two ellipticities, and the noise in any of them.
 
@@ -54,6 +65,69 @@ class Variables(NamedTuple):
         return (moments / f00).T, np.sqrt(
             2 * self.mode_noise[0]
         ) * self.height_sigma / f00
+
+
+class Fluxes(NamedTuple):
+    """Each band's flux at a batch of peaks, indexed ``[band, ..., peak]``.
+
+    ``operators`` and ``spread`` are as for a `Jet`, over the `Variables`.
+    """
+
+    value: np.ndarray
+    error: np.ndarray
+    operators: np.ndarray
+    spread: np.ndarray
+
+
+class Motion(NamedTuple):
+    """How noise and shear move each peak, and what that does to the rows.
+
+    A change ``eps`` in the slopes moves the peak by ``eps @ per_slope``, and the
+    variables by ``eps @ drag``. By operator, ``wander`` is the covariance of the
+    peak's position, ``mean`` that of the rows, and ``noise`` their covariance.
+    """
+
+    per_slope: np.ndarray
+    drag: np.ndarray
+    wander: np.ndarray
+    mean: np.ndarray
+    noise: np.ndarray
+
+    def follow(self, change: np.ndarray) -> np.ndarray:
+        """Carry changes of the rows, on the last axis, to the displaced peak."""
+        flat = change.reshape(len(change), -1, change.shape[-1])
+        out = flat[:, :, _VARIABLES] + flat[:, :, _SLOPES] @ self.drag
+        return out.reshape(*change.shape[:-1], -1)
+
+    def carry(
+        self, readout: np.ndarray, shared: np.ndarray, cross: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the operators and spread of one more quantity, read at each peak.
+
+        ``readout[peak]`` holds it as `readout_rows` orders them. ``shared[peak,
+        operator, row]`` is its noise term with each row, and ``cross[peak, operator,
+        axis, slope]`` that of its derivatives with the slopes.
+        """
+        _, sheared, moved, curved = np.split(readout, [1, 3, 5], axis=1)
+        drag = np.einsum("pga,pa->pg", self.per_slope, moved)
+        mean = np.einsum("poag,pga->po", cross, self.per_slope)
+        mean += np.einsum("poi,pi->po", self.wander, curved) / 2
+        mean += np.einsum("pog,pg->po", self.mean[..., _SLOPES], drag)
+        mean[:, SHEARS] -= sheared
+        shared = shared + np.einsum("pg,pogi->poi", drag, self.noise[:, :, _SLOPES])
+        return -mean.T, -np.moveaxis(self.follow(shared), 0, -1)
+
+
+def readout_rows(rows: np.ndarray, order: int, beta: float) -> np.ndarray:
+    """Return rows as they are, under each shear, and moved along one axis and two.
+
+    They act on coefficients to ``order``, which is at least two above their own.
+    """
+    shear = np.array([s.toarray() for s in shear_matrices(order)])
+    gradient = np.array([d.toarray() for d in gradient_matrices(order, beta)])
+    moved = rows @ gradient
+    curved = moved[:, None] @ gradient
+    return np.array([rows, *(rows @ shear), *moved, *curved[0], *curved[1]])
 
 
 def quarter_turns(n_max: int) -> np.ndarray:
@@ -89,12 +163,9 @@ class Response:
         self.variable_rows = self.rows[_VARIABLES]
         self.shear = np.array([s.toarray() for s in shear_matrices(order)])
         self.turns = quarter_turns(order)
-        gradient = np.array([d.toarray() for d in gradient_matrices(order, band.beta)])
-        moved = self.rows @ gradient
-        self._left = np.vstack([self.rows, *moved])
-        curved = moved[:, None] @ gradient
-        groups = [self.rows, *(self.rows @ self.shear), *moved, *curved[0], *curved[1]]
-        self._readout = np.vstack(groups)[:, : n_coefficients(band.order)].T
+        groups = readout_rows(self.rows, order, band.beta)
+        self._left = np.vstack([self.rows, *groups[3:5]])
+        self._readout = np.concatenate(groups)[:, : n_coefficients(band.order)].T
 
     def reduce(self, matrix: np.ndarray) -> np.ndarray:
         """Keep what the operators need of matrices over the coefficients."""
@@ -119,8 +190,8 @@ class Response:
 
     def variables(
         self, coefficients: np.ndarray, noise_terms: np.ndarray, sigma: np.ndarray
-    ) -> Variables:
-        """Return the variables at each peak, with the three operators.
+    ) -> tuple[Variables, Motion]:
+        """Return the variables at each peak, with the three operators, and its motion.
 
         By Stein's identity, Gaussian noise of covariance ``X`` changes the mean of a
         function by half the trace of ``X`` times its Hessian, which is taken with the
@@ -128,29 +199,22 @@ class Response:
         """
         count, size = len(coefficients), len(self.rows)
         readout = (coefficients @ self._readout).reshape(count, 9, size)
-        # The rows as they are, under each shear, and moved along one axis and two.
         plain, sheared, moved, curved = np.split(readout, [1, 3, 5], axis=1)
-        # A change `eps` in (f_10, f_01) moves the peak by `eps @ motion`.
-        motion = -np.linalg.inv(moved[:, :, _SLOPES])
-        drag = motion @ moved[:, :, _VARIABLES]
-
-        def follow(change: np.ndarray) -> np.ndarray:
-            """Carry changes of `rows`, on the last axis, to the displaced peak."""
-            flat = change.reshape(count, -1, size)
-            out = flat[:, :, _VARIABLES] + flat[:, :, _SLOPES] @ drag
-            return out.reshape(*change.shape[:-1], size - 2)
-
+        per_slope = -np.linalg.inv(moved[:, :, _SLOPES])
         own = noise_terms[:, :, :size]
         cross = noise_terms[:, :, size:, _SLOPES].reshape(count, 3, 2, size, 2)
         wander = (
-            motion.transpose(0, 2, 1)[:, None]
+            per_slope.transpose(0, 2, 1)[:, None]
             @ own[..., _SLOPES, _SLOPES]
-            @ motion[:, None]
-        )
-        mean = np.einsum("poaig,pga->poi", cross, motion)
-        mean += (wander.reshape(count, 3, 4) @ curved) / 2
+            @ per_slope[:, None]
+        ).reshape(count, 3, 4)
+        mean = np.einsum("poaig,pga->poi", cross, per_slope) + (wander @ curved) / 2
         mean[:, SHEARS] -= sheared
-        covariance = follow(follow(own).transpose(0, 1, 3, 2))
-        jet = Jet.variables(plain[:, 0, _VARIABLES], -follow(mean), -covariance)
+        motion = Motion(
+            per_slope, per_slope @ moved[:, :, _VARIABLES], wander, mean, own
+        )
+        covariance = motion.follow(motion.follow(own).transpose(0, 1, 3, 2))
+        jet = Jet.variables(plain[:, 0, _VARIABLES], -motion.follow(mean), -covariance)
         noise = np.square(sigma[2:] / sigma[0]).reshape(-1, 2, count).mean(1)
-        return Variables(jet[0], jet[1], jet[2:].reshape(-1, 2), sigma[0], noise)
+        modes = jet[2:].reshape(-1, 2)
+        return Variables(jet[0], jet[1], modes, sigma[0], noise), motion

@@ -10,9 +10,11 @@ from ..._typing import WCSLike
 from ...imaging.pixels import nearest
 from ...imaging.sources import Sources
 from ...imaging.wcs import sky_jacobian
-from ..axes import to_sky_axes
+from ..axes import sky_axes
 from ..flags import ShearFlag
 from .peaks import OVERLAP
+from .projection import Projection
+from .response import ISOTROPY, SHEARS
 
 # A peak belongs to a segment this many pixels away, or to a listed position this many
 # betas away.
@@ -22,19 +24,53 @@ _SEGMENT_REACH, _POSITION_REACH = 2, 5.0
 class Peaks(NamedTuple):
     """All that is measured at each peak, in pixel axes.
 
-    ``moments`` and their error are those of `Variables.moments`. ``stretch`` took the
-    pixels to the undistorted frame in which they, ``e`` and ``r`` were measured.
+    ``terms[peak, component, operator]`` holds `r` and then `e`. For each column that
+    can be cut on (S/N, size and the fluxes), ``drift`` holds its operators, and
+    ``coupling`` what a weight of unit slope in it adds to the terms. ``moments`` and
+    their error are those of `Variables.moments`. ``stretch`` took the pixels to the
+    undistorted frame in which all were measured.
     """
 
     x: np.ndarray
     y: np.ndarray
     snr: np.ndarray
-    e: np.ndarray
-    r: np.ndarray
     flags: np.ndarray
+    terms: np.ndarray
     moments: np.ndarray
     moments_err: np.ndarray
+    flux: np.ndarray
+    flux_err: np.ndarray
+    drift: np.ndarray
+    coupling: np.ndarray
     stretch: np.ndarray
+
+    @classmethod
+    def unmeasured(
+        cls, found: Projection, n_bands: int, stretch: np.ndarray
+    ) -> "Peaks":
+        """Return peaks with zeros for every value, and infinite errors."""
+        count = len(found.x)
+        return cls(
+            *(found.x, found.y, found.snr, found.flags.copy()),
+            terms=np.zeros((count, 2, 3)),
+            moments=np.zeros((count, 3)),
+            moments_err=np.full(count, np.inf),
+            flux=np.zeros((count, n_bands)),
+            flux_err=np.full((count, n_bands), np.inf),
+            drift=np.zeros((count, 2 + n_bands, 3)),
+            coupling=np.zeros((count, 2 + n_bands, 2, 3)),
+            stretch=np.tile(stretch, (count, 1, 1)),
+        )
+
+    @property
+    def e(self) -> np.ndarray:
+        """The weighted ellipticity, indexed ``[peak, component]``."""
+        return self.terms[..., ISOTROPY]
+
+    @property
+    def r(self) -> np.ndarray:
+        """Its response, indexed ``[peak, component, shear]``."""
+        return self.terms[..., SHEARS]
 
     @property
     def weight(self) -> np.ndarray:
@@ -48,31 +84,39 @@ class Peaks(NamedTuple):
     def without_weight(self, uncertain: np.ndarray) -> "Peaks":
         """Take the weight from the peaks whose PSF is uncertain, and flag them."""
         return self._replace(
-            e=np.where(uncertain[:, None], 0.0, self.e),
-            r=np.where(uncertain[:, None, None], 0.0, self.r),
+            terms=np.where(uncertain[:, None, None], 0.0, self.terms),
+            coupling=np.where(uncertain[:, None, None, None], 0.0, self.coupling),
             flags=self.flags | uncertain * np.int32(ShearFlag.UNCERTAIN_PSF),
         )
 
     def as_rows(self, wcs: WCSLike | None) -> "Rows":
         """Return one row for each peak, in sky axes if there is a WCS."""
-        e, r, flags = self.e, self.r, self.flags
+        terms, drift, coupling = self.terms, self.drift, self.coupling
+        flags = self.flags
         if wcs is not None:
             jacobian = sky_jacobian(wcs, self.x, self.y) @ np.linalg.inv(self.stretch)
-            e, r = to_sky_axes(e, r, jacobian)
+            turn, mix = sky_axes(jacobian)
+            terms, drift = turn @ terms @ mix, drift @ mix
+            coupling = turn[:, None] @ coupling @ mix[:, None]
             flags = flags | ~np.isfinite(jacobian).all((1, 2)) * ShearFlag.BAD_POSITION
-        size, count = self.moments[:, 0], np.ones(len(flags), int)
-        return Rows(self.x, self.y, self.snr, size, e, r, flags, count)
+        return Rows(
+            *(self.x, self.y, self.snr, self.moments[:, 0], self.flux, self.flux_err),
+            *(terms, drift, coupling, flags, np.ones(len(flags), int)),
+        )
 
 
 class Rows(NamedTuple):
-    """The columns of a shear table, for peaks or for sources."""
+    """The columns of a shear table, for peaks or for sources; see `Peaks`."""
 
     x: np.ndarray
     y: np.ndarray
     snr: np.ndarray
     size: np.ndarray
-    e: np.ndarray
-    r: np.ndarray
+    flux: np.ndarray
+    flux_err: np.ndarray
+    terms: np.ndarray
+    drift: np.ndarray
+    coupling: np.ndarray
     flags: np.ndarray
     n_peaks: np.ndarray
 
@@ -124,7 +168,7 @@ def find_owners(
 def sum_by_source(
     peaks: Rows, owner: np.ndarray, sources: Sources, flags: np.ndarray
 ) -> Rows:
-    """Sum the peaks of each source; S/N and size are those of its highest.
+    """Sum the peaks of each source; S/N, size and flux are those of its highest.
 
     ``flags`` holds what is known from the position of each source alone.
     """
@@ -132,16 +176,21 @@ def sum_by_source(
     (order,) = np.nonzero(owner >= 0)
     order = order[np.argsort(-peaks.snr[order], kind="stable")]
     peaks, owner = peaks.take(order), owner[order]
-    e, r = np.zeros((count, 2)), np.zeros((count, 2, 2))
-    np.add.at(e, owner, peaks.e)
-    np.add.at(r, owner, peaks.r)
-    snr, size = np.zeros((2, count))
     rows, highest = np.unique(owner, return_index=True)
-    snr[rows], size[rows] = peaks.snr[highest], peaks.size[highest]
-    n_peaks = np.bincount(owner, minlength=count)
+    out = Rows(*(np.zeros((count, *c.shape[1:]), c.dtype) for c in peaks))
+    out.flux_err[:] = np.inf
+    for column, values in zip(out, peaks.take(highest), strict=True):
+        column[rows] = values
+    others = np.delete(np.arange(len(owner)), highest)
+    np.add.at(out.terms, owner[others], peaks.terms[others])
+    # A cut on the highest peak takes or leaves the others with it. They are too far
+    # from it to share much of its noise.
+    e, drift = peaks.terms[others, None, :, ISOTROPY], out.drift[owner[others]]
+    np.add.at(out.coupling, owner[others], e[..., None] * drift[:, :, None])
 
     flags = np.where(flags & ShearFlag.BAD_POSITION, flags, flags | ShearFlag.NO_PEAK)
     flags[rows] = 0
     np.bitwise_or.at(flags, owner, peaks.flags)
-    flags[e.any(1) | r.any((1, 2))] &= ShearFlag.FILLED
-    return Rows(sources.x, sources.y, snr, size, e, r, flags, n_peaks)
+    flags[out.terms.any((1, 2))] &= ShearFlag.FILLED
+    n_peaks = np.bincount(owner, minlength=count)
+    return out._replace(x=sources.x, y=sources.y, flags=flags, n_peaks=n_peaks)

@@ -72,6 +72,21 @@ class CoefficientNoise:
         return self.deconvolution.band.draw(self._basis * spectrum, offsets)
 
     @cached_property
+    def _light_and_kernels(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each coefficient puts in the pixels, and what it takes from them."""
+        band = self.deconvolution.band
+        offsets = np.arange(-ceil(band.reach), ceil(band.reach) + 1.0)
+        seen = self.deconvolution.basis * self.deconvolution.mean_transfer
+        light = band.draw(seen, offsets).reshape(len(seen), -1)
+        return light, self.kernels(offsets, 0.5).reshape(len(self._basis), -1)
+
+    @cached_property
+    def source_variance(self) -> np.ndarray:
+        """The Poisson variance of ``f_00`` at unit gain, per unit coefficient."""
+        light, kernels = self._light_and_kernels
+        return light[: n_coefficients(self.deconvolution.band.order)] @ kernels[0] ** 2
+
+    @cached_property
     def source_terms(self) -> np.ndarray:
         """The noise terms of Poisson noise at unit gain, per unit of each coefficient.
 
@@ -79,10 +94,7 @@ class CoefficientNoise:
         that fails to, because the PSF scatters the photons, needs correcting.
         """
         band, response = self.deconvolution.band, self.response
-        offsets = np.arange(-ceil(band.reach), ceil(band.reach) + 1.0)
-        seen = self.deconvolution.basis * self.deconvolution.mean_transfer
-        light = band.draw(seen, offsets).reshape(len(seen), -1)
-        kernels = self.kernels(offsets, 0.5).reshape(len(self._basis), -1)
+        light, kernels = self._light_and_kernels
         covariance = (light[:, None] * kernels) @ kernels.T
 
         size = n_coefficients(band.order)
