@@ -40,7 +40,9 @@ def make_parser() -> argparse.ArgumentParser:
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
-    measure.add_argument("images", nargs="+", metavar="IMAGE", help="a FITS file")
+    measure.add_argument(
+        "images", nargs="+", metavar="IMAGE", help="a FITS or Roman file"
+    )
     groups = _add_output, _add_image, _add_psf, _add_catalog, _add_shear, _add_speed
     for add in groups:
         add(measure)
@@ -96,7 +98,8 @@ def _add_image(parser: argparse.ArgumentParser) -> None:
         "--mask-bits",
         type=bits,
         metavar="BITS",
-        help="the bits that mean bad, such as 5, 0x1f or ~4 (default: all)",
+        help="the bits that mean bad, such as 5, 0x1f or ~4 (default: all but those "
+        "that the instrument sets on good pixels)",
     )
     add(
         "--saturation",
@@ -142,7 +145,14 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
         "--psf",
         action="append",
         metavar="FILE",
-        help="image, PSFEx model, STScI grid or ASDF result (default: from stars)",
+        help="image, PSFEx or Piff model, STScI grid, Rubin exposure or ASDF result "
+        "(default: from stars)",
+    )
+    add(
+        "--psf-chip",
+        metavar="CHIP",
+        help="which of the file's PSFs: a place from 0, or a name such as NRCA3 "
+        "(default: from the image's header and layout)",
     )
     add(
         "--psf-oversampling",

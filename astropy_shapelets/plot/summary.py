@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import import_extra
 from ..imaging.tiles import Tile
 from ..lensing.maps import shear_map
-from ..lensing.mean import shear_terms, solve_shear
+from ..lensing.mean import in_common_axes, solve_shear
 from ..models.kernel.adapter import as_kernel
 from ..psf.varying import VaryingShapeletPSF
 from ..shear.flags import ShearFlag
@@ -239,7 +239,7 @@ def _quarters(ax: Axes, measurement: Measurement) -> str:
     table, mean = measurement.catalog, measurement.shear
     if np.isnan(mean.g1):
         return _leave_blank(ax, "Shear by quarter", "Too few galaxies")
-    terms, (ny, nx) = shear_terms(table), measurement._exposure.shape
+    terms, (ny, nx) = in_common_axes(table)[0], measurement._exposure.shape
     quarter = (table["x"] > nx / 2) + 2 * (table["y"] > ny / 2)
     names = ["lower left", "lower right", "upper left", "upper right"]
     ax.axhline(0, color=GREY, linewidth=0.8)
