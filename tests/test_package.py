@@ -41,6 +41,8 @@ EXTRAS = [
     "dask",
     "distributed",
     "treecorr",
+    "pyarrow",
+    "astropy_healpix",
 ]
 
 

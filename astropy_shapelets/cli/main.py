@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TextIO
 
+from .mass import run_mass
 from .parser import PROGRAM, make_parser
 
 if TYPE_CHECKING:
@@ -18,7 +19,8 @@ _WARNINGS_SHOWN = 20
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run ``astropy-shapelets`` and return its exit status."""
-    options = vars(make_parser().parse_args(arguments))
+    parsed = make_parser().parse_args(arguments)
+    options = dict(vars(parsed))
     from ..errors import InputError, ShapeletsWarning
 
     try:
@@ -26,6 +28,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from .demo import run_demo
 
             run_demo(options["output"])
+            return 0
+        if parsed.command == "mass":
+            lines, doubts = run_mass(parsed)
+            _print(_tabulate(lines), sys.stdout)
+            for message in doubts:
+                _print(f"warning: {message}", sys.stderr)
             return 0
         from ..pipeline.files.survey import measure_files
 
@@ -72,6 +80,10 @@ def _describe(summary: "RunSummary") -> str:
     if made := [c["passed"] for c in meta.get("checks", ()) if c["value"] is not None]:
         lines["checks"] = f"{sum(made)} of {len(made)} passed"
     lines["output"] = str(summary.path)
+    return _tabulate(lines)
+
+
+def _tabulate(lines: dict[str, str]) -> str:
     return "\n".join(f"{name + ':':12}{text}" for name, text in lines.items())
 
 

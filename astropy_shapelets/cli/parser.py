@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .._version import __version__
+from .mass import add_mass_parser
 
 PROGRAM = "astropy-shapelets"
 
@@ -46,6 +47,7 @@ def make_parser() -> argparse.ArgumentParser:
     groups = _add_output, _add_image, _add_psf, _add_catalog, _add_shear, _add_speed
     for add in groups:
         add(measure)
+    add_mass_parser(commands)
     return parser
 
 

@@ -3,7 +3,7 @@
 They need the ``plot`` extra.
 """
 
-from .lensing import plot_mass_maps, plot_shear_map, plot_shear_profile
+from .lensing import plot_mass_maps, plot_nfw_fit, plot_shear_map, plot_shear_profile
 from .models import plot_basis, plot_coefficients, plot_deconvolution, plot_fit
 from .psf import plot_psf_residuals, plot_psf_whiskers, plot_stellar_locus
 from .summary import plot_summary
@@ -14,6 +14,7 @@ __all__ = [
     "plot_deconvolution",
     "plot_fit",
     "plot_mass_maps",
+    "plot_nfw_fit",
     "plot_psf_residuals",
     "plot_psf_whiskers",
     "plot_shear_map",

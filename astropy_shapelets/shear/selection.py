@@ -7,6 +7,7 @@ with each column nudged, so the rule may be a hard cut or any program.
 """
 
 from collections.abc import Collection, Sequence
+from functools import partial
 
 import numpy as np
 from astropy.table import QTable, Table
@@ -37,8 +38,9 @@ def select_sources(
 
     Parameters
     ----------
-    table : `~astropy.table.Table`
-        A shear table, fresh or read from a file, or the result of another selection.
+    table : `~astropy.table.Table` or `ShearDataset`
+        A shear table, fresh or read from a file, or the result of another selection. A
+        dataset gives a dataset, whose parts are shown to the rule one at a time.
     rule : callable
         Takes the table and returns, for each row, a boolean or a weight from 0 to 1.
         It may read ``snr``, ``size``, the fluxes and their errors, and positions. It is
@@ -74,6 +76,8 @@ def select_sources(
     >>> print(f"{shear.g1:.1f} +- {shear.g1_err:.2f}")
     0.2 +- 0.02
     """
+    if not isinstance(table, Table) and hasattr(table, "map"):
+        return table.map(partial(select_sources, rule=rule, unlensed=unlensed))
     table = _checked_table(table)
     measured = _measured_columns(table)
     weight = apply_rule(rule, table)
@@ -128,14 +132,15 @@ def tomographic_bins(
     if limits.ndim != 1 or len(limits) < 2 or not np.all(limits[1:] > limits[:-1]):
         raise InputError(f"edges must be two or more rising numbers, not {limits}")
     # Every bin shows the quantity the same tables in turn, so it runs once for each.
+    # A dataset's parts are too many to remember.
     known: dict[int, np.ndarray] = {}
 
     def find_bin(shown: Table) -> np.ndarray:
         key = hash(tuple(np.asarray(c).tobytes() for c in shown.itercols()))
-        if key not in known:
+        if (found := known.get(key)) is None:
             values = np.ma.filled(quantity(shown), np.nan)
-            known[key] = np.searchsorted(limits, values, side="right") - 1
-        return known[key]
+            found = np.searchsorted(limits, values, side="right") - 1
+        return known.setdefault(key, found) if isinstance(table, Table) else found
 
     return [
         select_sources(table, lambda t, n=n: find_bin(t) == n, unlensed=unlensed)  # type: ignore[misc]

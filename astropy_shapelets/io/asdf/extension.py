@@ -22,6 +22,7 @@ def get_resource_mappings() -> list[DirectoryResourceMapping]:
 
 def get_extensions() -> list[ManifestExtension]:
     """Return one extension for each format version."""
+    from .halos import NFWLensConverter
     from .models import ExpansionConverter
     from .psfs import GriddedPSFConverter, ImagePSFConverter, ShapeletPSFConverter
     from .shear import EstimatorConverter, ShearTableConverter
@@ -43,6 +44,7 @@ def get_extensions() -> list[ManifestExtension]:
         EstimatorConverter(
             "linear_shear_estimator", "shear.linear.LinearShearEstimator"
         ),
+        NFWLensConverter("nfw_lens", "lensing.mass.nfw.NFWLens"),
         ShearTableConverter("shear_table", "shear.table.ShearTable"),
     ]
     manifests = [f"{ROOT_URI}/manifests/shapelets-{v}" for v in FORMAT_VERSIONS]

@@ -58,7 +58,9 @@ def make_tree():
     }
     for name in ("trained", "linear"):
         estimators[name].train(field.data, error=32.0)
+    halo = sh.NFWLens(3e14, 5, z_lens=0.3, z_source=([0.5, 1.5], [1, 3]))
     return {
+        "halo": {"model": halo, "radius": 2 * u.arcmin, "value": halo(2 * u.arcmin)},
         "models": {name: savable_psf(model) for name, model in models.items()},
         "points": points,
         "values": {name: m(*points[: m.n_inputs]) for name, m in models.items()},

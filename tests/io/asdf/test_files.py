@@ -28,6 +28,8 @@ def check_sample(path, version):
     for name, model in tree["models"].items():
         values = model(*tree["points"][: model.n_inputs])
         assert u.allclose(values, tree["values"][name], rtol=1e-10)
+    if halo := tree.get("halo"):
+        assert u.allclose(halo["model"](halo["radius"]), halo["value"], rtol=1e-5)
     assert tree["models"]["galaxy"].stds["c0_0"] > 0
     for name, estimator in tree["estimators"].items():
         table = estimator.measure(tree["image"], error=tree["error"])

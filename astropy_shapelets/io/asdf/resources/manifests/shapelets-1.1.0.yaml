@@ -38,4 +38,7 @@ tags:
   - tag_uri: asdf://astropy-shapelets/tags/shear_table-1.0.0
     schema_uri: asdf://astropy-shapelets/schemas/shear_table-1.0.0
     title: A shear catalogue
+  - tag_uri: asdf://astropy-shapelets/tags/nfw_lens-1.0.0
+    schema_uri: asdf://astropy-shapelets/schemas/nfw_lens-1.0.0
+    title: A spherical NFW halo as a lens
 ...
