@@ -24,8 +24,8 @@ from ..errors import InputError, import_extra
 from ..lensing.dataset import Discs, ShearDataset
 from ..lensing.positions import lower_meta, sky_columns, unit_vectors
 from ..validation import whole_number
+from .outputs import make_folder, replace_atomically
 from .parquet import BATCH_ROWS, ParquetFile, join_batches, write_parquet
-from .results import make_folder, replace_atomically
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -129,11 +129,7 @@ def write_dataset(
     """
     whole_number("order", order, 0, _MAX_ORDER)
     folder = Path(path).expanduser()
-    if (folder / _COLUMNS).exists() and not overwrite:
-        raise InputError(
-            f"{folder} exists; choose another name, or pass overwrite=True"
-        )
-    begin_dataset(folder)
+    begin_dataset(folder, overwrite=overwrite)
     if isinstance(tables, ShearDataset):
         tables = chain([tables.empty()], tables.parts())
     elif isinstance(tables, Table):
@@ -152,10 +148,12 @@ def write_dataset(
     return finish_dataset(folder, pieces, empty, order)
 
 
-def begin_dataset(folder: Path) -> None:
+def begin_dataset(folder: Path, *, overwrite: bool) -> None:
     """Make a folder ready for pieces, refusing one that holds anything else."""
     import_extra("pyarrow", "parquet")
     import_extra("astropy_healpix", "parquet")
+    if (folder / _COLUMNS).exists() and not overwrite:
+        raise InputError(f"{folder} exists; choose another name, or overwrite it")
     if (folder / _LIST).is_file():
         return
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, QTable, Table
 from astropy.table import meta as headers
 
+from .._typing import PathLike
 from ..errors import InputError, import_extra
 from ..shear.table import ShearTable
 
@@ -18,12 +19,6 @@ if TYPE_CHECKING:
 BATCH_ROWS = 250_000
 # Where astropy keeps a table's units and meta. So each reads the other's files.
 _HEADER = b"table_meta_yaml"
-
-
-def is_parquet(path: Path) -> bool:
-    """Tell by its first bytes whether a file is Parquet."""
-    with open(path, "rb") as stream:
-        return stream.read(4) == b"PAR1"
 
 
 def write_parquet(path: Path, table: Table) -> None:
@@ -64,12 +59,12 @@ def write_parquet(path: Path, table: Table) -> None:
 class ParquetFile:
     """An open Parquet file, which is closed on leaving a ``with`` block."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: PathLike, content: bytes | None = None) -> None:
         self._path, self._arrow = path, import_extra("pyarrow", "parquet")
+        source = path if content is None else self._arrow.BufferReader(content)
         try:
-            self._file = import_extra("pyarrow.parquet", "parquet").ParquetFile(
-                path, pre_buffer=False
-            )
+            parquet = import_extra("pyarrow.parquet", "parquet")
+            self._file = parquet.ParquetFile(source, pre_buffer=False)
         except (OSError, self._arrow.ArrowException) as error:
             raise self._damaged(error) from error
         self.rows: int = self._file.metadata.num_rows
@@ -120,9 +115,9 @@ class ParquetFile:
         return InputError(f"{self._path} cannot be read as Parquet ({error})")
 
 
-def read_parquet(path: Path) -> QTable:
-    """Read a whole file. Columns that hold neither numbers nor text are left out."""
-    with ParquetFile(path) as file:
+def read_parquet(path: PathLike, content: bytes | None = None) -> QTable:
+    """Read a file, or its bytes. Columns of neither numbers nor text are left out."""
+    with ParquetFile(path, content) as file:
         empty, batches = file.empty(), list(file.batches())
     return join_batches(batches, empty) if batches else empty
 

@@ -58,7 +58,8 @@ class ShearTerms(NamedTuple):
 def shear_terms(table: Table) -> ShearTerms:
     """Read and check the columns of a shear table."""
     check_shear_columns(table)
-    values = np.stack([as_floats(table[name]) for name in SHEAR_COLUMNS], axis=1)
+    # Stored by columns, along which NumPy works several times as fast as along six.
+    values = np.array([as_floats(table[name]) for name in SHEAR_COLUMNS]).T
     if not np.isfinite(values).all():
         row = np.flatnonzero(~np.isfinite(values).all(1))[0]
         raise InputError(
