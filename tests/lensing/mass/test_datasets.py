@@ -172,7 +172,7 @@ def test_nothing_is_lost_or_half_read(table, tmp_path):
     with pytest.raises(InputError, match="interrupted"):
         read_dataset(tmp_path / "a")
     write_dataset(table[:10], tmp_path / "a")
-    with pytest.raises(InputError, match="overwrite=True"):
+    with pytest.raises(InputError, match="or overwrite it"):
         write_dataset(table, tmp_path / "a")
     with pytest.raises(KeyboardInterrupt):
         write_dataset(failing(), tmp_path / "a", overwrite=True)
