@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from astropy.table import Table
 
 from ..errors import warn
 from .dataset import ShearDataset, ShearSource, find_middle, measured_parts
@@ -83,19 +84,13 @@ def mean_shear(table: ShearSource) -> MeanShear:
     >>> print(f"{shear.g1:.1f} +- {shear.g1_err:.2f}")
     0.1 +- 0.02
     """
-    check_shear_columns(table)
-    has_sky = is_on_sky(table) and {"ra", "dec"} <= set(table.colnames)
-    centre = find_middle(table) if has_sky else None
-    sums, turn = Sums(1), 0.0
+    centre, sums, turn = _find_axes(table), Sums(1), 0.0
     for part, terms in measured_parts(table):
-        rows = terms.measured
-        terms = terms.take(rows)
-        if centre is not None:
-            turns = sky_offsets(*sky_columns(part), centre)[1][rows]
-            turn = max(turn, np.nanmax(abs(turns), initial=0))
-            if turn > _NEGLIGIBLE_TURN or isinstance(table, ShearDataset):
-                terms = terms.turned(turns)
-        sums.add(terms)
+        # The parts of a dataset must all be treated alike.
+        least = 0.0 if isinstance(table, ShearDataset) else _NEGLIGIBLE_TURN
+        terms, largest = _carry(part, terms, centre, least)
+        sums.add(terms.take(terms.measured))
+        turn = max(turn, largest)
     if centre is not None and turn > _GREAT_TURN:
         place = "RA {:.4f}, Dec {:+.4f}".format(*np.degrees(centre))
         warn(
@@ -109,6 +104,28 @@ def mean_shear(table: ShearSource) -> MeanShear:
             "have no significant response to shear; more resolved galaxies are needed"
         )
     return result
+
+
+def in_common_axes(table: Table) -> tuple[ShearTerms, float]:
+    """Return a table's terms in the axes of its mean, and the largest turn needed."""
+    return _carry(table, shear_terms(table), _find_axes(table), _NEGLIGIBLE_TURN)
+
+
+def _find_axes(table: ShearSource) -> tuple[float, float] | None:
+    """Return the place on the sky in whose axes shears are added, if there is one."""
+    check_shear_columns(table)
+    has_sky = is_on_sky(table) and {"ra", "dec"} <= set(table.colnames)
+    return find_middle(table) if has_sky else None
+
+
+def _carry(
+    part: Table, terms: ShearTerms, centre: tuple[float, float] | None, least: float
+) -> tuple[ShearTerms, float]:
+    if centre is None:
+        return terms, 0.0
+    turns = sky_offsets(*sky_columns(part), centre)[1]
+    largest = float(np.nanmax(abs(turns[terms.measured]), initial=0))
+    return terms.turned(turns) if largest > least else terms, largest
 
 
 def solve_shear(terms: ShearTerms) -> MeanShear:
