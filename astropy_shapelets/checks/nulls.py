@@ -105,7 +105,7 @@ def check_pixel_axes(galaxies: Galaxies) -> Check:
     return Check.of("shear_vs_pixel_axes", found[0], limit)
 
 
-def check_strips(galaxies: Galaxies) -> Check:
+def check_strips(galaxies: Galaxies, origin: tuple[int, int]) -> Check:
     """Test g1 in each narrow strip of rows or columns, less that beside it."""
     size = round(_CELL * galaxies.beta)
     cells = galaxies.cells(size)
@@ -113,7 +113,7 @@ def check_strips(galaxies: Galaxies) -> Check:
     np.add.at(sums, tuple(cells), galaxies.left.real)
     np.add.at(response, tuple(cells), galaxies.response)
     strips = []
-    for axis, name in ((1, "x"), (0, "y")):
+    for axis, name, start in zip((1, 0), "xy", np.add(origin, size), strict=True):
         total, square = response.sum(axis), np.square(sums).sum(axis)
         # A strip's own scatter is too noisy to trust where it is low.
         square = np.maximum(square, total.clip(0) * square.sum() / total.sum())
@@ -124,8 +124,9 @@ def check_strips(galaxies: Galaxies) -> Check:
         )
         excess = shear[1:-1] - (shear[:-2] + shear[2:]) / 2
         error = np.sqrt(variance[1:-1] + (variance[:-2] + variance[2:]) / 4)
+        edges = start + size * np.arange(len(excess) + 1)
         strips += [
-            (excess[i], error[i], f"{name} {(i + 1) * size} to {(i + 2) * size}")
+            (excess[i], error[i], f"{name} {edges[i]} to {edges[i + 1]}")
             for i in np.flatnonzero(np.isfinite(excess))
         ]
     if not strips:

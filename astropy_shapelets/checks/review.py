@@ -1,14 +1,14 @@
-"""Put a scanned image through every check, and drop what its PSF cannot measure."""
+"""Put an image's peaks through every check, and drop what its PSF cannot measure."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..imaging.regions import CellMap
-from ..shear.engine.image import Image, Scan
 from ..shear.engine.rows import Peaks
 from . import nulls
 from .correlations import RHO, TAU, check_correlations
+from .field import Field
 from .psf_error import (
     FIELD_TOLERANCE,
     PSFError,
@@ -30,13 +30,14 @@ _STAR_CHECKS = ("psf_size", "psf_g1", "psf_g2", "psf_misfit", "star_size_vs_flux
 
 
 class Review(NamedTuple):
-    """The checks of an image, and its scan with no weight where the PSF is wrong.
+    """The checks of an image, and its peaks with no weight where the PSF is wrong.
 
     ``error`` is `None` if no stars were found to judge the PSF by. ``wrong`` is true
     where they took the weight away.
     """
 
-    scan: Scan
+    field: Field
+    peaks: Peaks
     checks: list[Check]
     stars: Stars | None = None
     error: PSFError | None = None
@@ -75,7 +76,7 @@ class Review(NamedTuple):
         """Return what the PSF's error adds to the shear's; see `Measurement`."""
         if self.error is None:
             return {}
-        kept = self.scan.peaks.take(self.scan.peaks.weight > 0)
+        kept = self.peaks.take(self.peaks.weight > 0)
         total = np.square(self.error.mean_err)
         if len(kept.x):
             local = [part.at(kept.x, kept.y) for part in self.error.local]
@@ -87,76 +88,62 @@ class Review(NamedTuple):
         return {"m": float(np.sqrt(total[0])), "c": float(np.sqrt(total[1:].mean()))}
 
 
-def review(scan: Scan) -> Review:
-    """Check a scan."""
-    image, peaks = scan.image, scan.peaks
-    shape, beta = image.exposure.shape, image.setups[0].band.beta
-    doubtful = image.regions.doubtful
+def review_psf(field: Field, peaks: Peaks) -> Review:
+    """Check the PSF against the stars."""
+    doubtful = field.regions.doubtful
     trusted = peaks.take(~doubtful.at(peaks.x, peaks.y))
-    checks = [_check_loss("psf_seams", doubtful, peaks)]
-    stars, error, wrong = find_stars(trusted, shape), None, None
-    if len(stars.snr):
-        error = measure_psf_error(stars, trusted, shape)
-        wrong = error.harm()
-        wrong = wrong.holding((wrong.values > 1) & _surely_stars(stars))
-        checks += [*check_mean(error), _check_loss("psf_misfit", wrong, trusted)]
-        checks.append(check_flux(stars, error))
-        peaks = peaks.without_weight(wrong.at(peaks.x, peaks.y))
-    else:
+    checks = [_check_loss("psf_seams", doubtful, field, peaks)]
+    stars = find_stars(trusted, field.shape, field.beta)
+    if not len(stars.snr):
         checks += [Check.untested(name, "no bright stars") for name in _STAR_CHECKS]
+        return Review(field, peaks, checks)
+    error = measure_psf_error(stars, trusted, field.shape)
+    harm = error.harm()
+    wrong = harm.holding((harm.values > 1) & _surely_stars(stars))
+    checks += [*check_mean(error), _check_loss("psf_misfit", wrong, field, trusted)]
+    checks.append(check_flux(stars, error))
+    peaks = peaks.without_weight(wrong.at(peaks.x, peaks.y))
+    return Review(field, peaks, checks, stars, error, wrong)
 
-    galaxies = nulls.Galaxies.of(peaks, beta, shape)
-    if len(stars.snr):
-        fields = _star_fields(image, stars)
-        checks += check_correlations(stars, fields, galaxies, shape)
-    else:
+
+def add_null_tests(review: Review) -> Review:
+    """Look for patterns that the shear, and the PSF's errors, should not have."""
+    field, stars, checks = review.field, review.stars, list(review.checks)
+    galaxies = nulls.Galaxies.of(review.peaks, field.beta, field.shape)
+    bright = field.saturated
+    if stars is None:
         checks += [Check.untested(name, "no bright stars") for name in (*RHO, *TAU)]
+    else:
+        fields = _star_fields(field, stars)
+        checks += check_correlations(stars, fields, galaxies, field.shape)
+        bright = np.vstack([bright, stars.position[np.argsort(-stars.snr)]])
     if galaxies is None:
         names = "vs_psf", "vs_pixel_axes", "in_strips", "around_stars"
-        checks += [
-            Check.untested(f"shear_{name}", "too few galaxies") for name in names
-        ]
+        checks += [Check.untested(f"shear_{n}", "too few galaxies") for n in names]
     else:
-        cells = CellMap.covering(shape, _CELLS)
-        psf_shear = cells.holding(_psf_moments(image, cells.centres())[1])
-        bright = stars.position[np.argsort(-stars.snr)]
-        if (table := getattr(image.exposure.psf, "stars", None)) is not None:
-            table = table[table["reason"] == "saturated"]
-            bright = np.vstack([np.column_stack([table["x"], table["y"]]), bright])
+        cells = CellMap.covering(field.shape, _CELLS)
+        psf_shear = cells.holding(field.psf_moments(cells.centres())[1])
         checks += [
             nulls.check_leakage(galaxies, psf_shear.at(*galaxies.position.T)),
             nulls.check_pixel_axes(galaxies),
-            nulls.check_strips(galaxies),
+            nulls.check_strips(galaxies, field.origin),
             nulls.check_around_stars(galaxies, bright),
         ]
-    return Review(scan._replace(peaks=peaks), checks, stars, error, wrong)
+    return review._replace(checks=checks)
 
 
 def _surely_stars(stars: Stars) -> bool:
     return bool(np.median(stars.error[:, 0]) < _LARGEST_STAR)
 
 
-def _check_loss(name: str, area: CellMap, peaks: Peaks) -> Check:
+def _check_loss(name: str, area: CellMap, field: Field, peaks: Peaks) -> Check:
     """Test the share of the peaks that lie in an area that is given no weight."""
     lost = np.count_nonzero(area.at(peaks.x, peaks.y)) / max(len(peaks.x), 1)
-    return Check.of(name, lost, _MOST_LOST, area.describe() if lost else "")
+    return Check.of(name, lost, _MOST_LOST, area.describe(field.origin) if lost else "")
 
 
-def _star_fields(image: Image, stars: Stars) -> dict[str, np.ndarray]:
+def _star_fields(field: Field, stars: Stars) -> dict[str, np.ndarray]:
     """Return the PSF's ellipticity at the stars, and its errors in the usual units."""
-    size, shear = _psf_moments(image, stars.position)
-    error = stars.error * image.setups[0].band.beta ** 2 / size[:, None]
+    size, shear = field.psf_moments(stars.position)
+    error = stars.error * field.beta**2 / size[:, None]
     return {"g": shear, "dg": error[:, 1:] @ [0.5, 0.5j], "q": shear * error[:, 0]}
-
-
-def _psf_moments(image: Image, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the PSF's ``T = xx + yy`` and its ellipticity, at the scale beta."""
-    region = image.regions.numbers.at(*position.T)
-    k = np.array([-1.0, 0, 1]) / image.setups[0].band.beta
-    fall = np.empty((len(position), 3, 3))
-    for number in np.unique(region):
-        here = position[region == number]
-        transform = image.setups[number].transfer.at(k, k, *here.T)
-        fall[region == number] = -2 * np.log(np.abs(transform)) / k[2] ** 2
-    xx, yy, xy = fall[:, 1, 2], fall[:, 2, 1], (fall[:, 2, 2] - fall[:, 2, 0]) / 4
-    return xx + yy, (xx - yy + 2j * xy) / (2 * (xx + yy))

@@ -8,7 +8,9 @@ alone, whether or not the PSF was fitted to them.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from ..imaging.regions import CellMap
 from ..imaging.tiles import Tile
 from ..psf.regions.groups import Samples, find_groups
 from ..psf.regions.partition import MOST_GROUPED
@@ -24,6 +26,9 @@ _SIZES = (-0.7, 1.3)
 _FLUX_RANGE, _LARGER, _FEWEST_GALAXIES = 2.5, 0.15, 5
 # Point sources no larger than this need no such proof.
 _PLAINLY_STARS = 0.03
+# Crowding is sampled at so many places to a side, from so many peaks near each. Its
+# tail is long, so a high quantile stands for its scatter.
+_PLACES, _NEIGHBOURS, _QUANTILES = 32, 4, (0.5, 0.8)
 
 
 class Stars(NamedTuple):
@@ -35,7 +40,7 @@ class Stars(NamedTuple):
     snr: np.ndarray
 
 
-def find_stars(peaks: Peaks, shape: tuple[int, int]) -> Stars:
+def find_stars(peaks: Peaks, shape: tuple[int, int], beta: float) -> Stars:
     """Return the bright point sources; there may be none."""
     size = peaks.moments[:, 0]
     bright = (peaks.moments_err < _MOST_NOISE) & (size > _SIZES[0]) & (size < _SIZES[1])
@@ -43,10 +48,11 @@ def find_stars(peaks: Peaks, shape: tuple[int, int]) -> Stars:
     # Galaxies are the larger sources, so they are the ones left out of a long list.
     rank = size[rows] + 10 * peaks.moments_err[rows]
     pool = peaks.take(rows[np.argsort(rank, kind="stable")[:MOST_GROUPED]])
+    usual, high = _confusion(peaks, shape, beta)
     samples = Samples(
         np.column_stack([pool.x, pool.y]),
-        pool.moments,
-        pool.moments_err,
+        pool.moments - np.outer(usual / pool.snr, [1, 0, 0]),
+        np.hypot(pool.moments_err, high / pool.snr),
         pool.snr / pool.snr.max(initial=1),
         Tile.whole(shape).box,
     )
@@ -56,6 +62,23 @@ def find_stars(peaks: Peaks, shape: tuple[int, int]) -> Stars:
         rows = rows[:0]
     found = samples.take(rows)
     return Stars(found.position, found.points, found.sigma, pool.snr[rows])
+
+
+def _confusion(peaks: Peaks, shape: tuple[int, int], beta: float) -> np.ndarray:
+    """Return what neighbours add to the size of a star of unit S/N: usually, and often.
+
+    It is found from the peaks' light, each taken for a Gaussian, at places on a grid.
+    """
+    if len(peaks.x) <= _NEIGHBOURS:
+        return np.zeros(2)
+    places = CellMap.covering(shape, _PLACES).centres()
+    distance, near = KDTree(np.column_stack([peaks.x, peaks.y])).query(
+        places, _NEIGHBOURS
+    )
+    size = peaks.moments[near, 0].clip(0, _SIZES[1])
+    square = (distance / beta) ** 2 * (1 - size / 2)
+    added = peaks.snr[near] * np.exp(-square / 2) * (size + square * (1 - size / 2))
+    return np.quantile(added.sum(1), _QUANTILES)
 
 
 def _are_stars(alike: Peaks, peaks: Peaks) -> bool:

@@ -1,5 +1,6 @@
 """One observation: an image with its noise, masks, WCS and PSF."""
 
+from collections.abc import Mapping
 from copy import copy
 from numbers import Real
 from os import PathLike
@@ -81,7 +82,9 @@ class Exposure:
     noise_factor: float = 1.0
     # Whether the noise was measured from the sky, and so is smoothed over any steps.
     noise_is_measured: bool = False
-    # The level at which its header says that pixels saturate.
+    # The cards that came with an NDData, and the level at which they say that pixels
+    # saturate.
+    header: Mapping[str, Any] | None = None
     saturation: float | None = None
 
     def __init__(
@@ -102,7 +105,7 @@ class Exposure:
             self.data = data
         else:
             if isinstance(data, NDData):
-                self.unit, self.wcs = data.unit, data.wcs
+                self.unit, self.wcs, self.header = data.unit, data.wcs, data.meta
                 error = data.uncertainty if error is None else error
                 masks.append(data.mask)
                 data = data.data

@@ -65,15 +65,20 @@ class CellMap:
         ((y, x),) = ndimage.find_objects((self.values == value).astype(np.uint8))
         return Tile(*(self.step * n for n in (x.start, x.stop, y.start, y.stop))).box
 
-    def describe(self) -> str:
-        """Say where the cells that are true lie: the three largest areas, as boxes."""
+    def describe(self, origin: tuple[int, int] = (0, 0)) -> str:
+        """Say where the cells that are true lie: the three largest areas, as boxes.
+
+        The first cell starts at the pixel ``origin``.
+        """
         labels, count = ndimage.label(self.values, np.ones((3, 3)))
         boxes = ndimage.find_objects(labels)
         largest = np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")[:3]
         places = [
-            f"x {x.start * self.step} to {x.stop * self.step}, "
-            f"y {y.start * self.step} to {y.stop * self.step}"
-            for y, x in (boxes[index] for index in largest)
+            ", ".join(
+                f"{name} {n + span.start * self.step} to {n + span.stop * self.step}"
+                for name, n, span in zip("xy", origin, boxes[index][::-1], strict=True)
+            )
+            for index in largest
         ]
         return "; ".join(places) + (f"; and {count - 3} more" if count > 3 else "")
 

@@ -5,19 +5,19 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from astropy.nddata import NDData
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from .._typing import CatalogLike, ErrorLike, ImageLike, PSFLike, WCSLike
+from ..checks.review import add_null_tests
 from ..errors import ShapeletsWarning
 from ..imaging.exposure import Exposure
 from ..imaging.sky import DEFAULT_BOX
 from ..imaging.sources import as_sources
 from ..imaging.wcs import celestial_wcs
-from ..io.images.header import read_saturation
 from ..lensing.mean import mean_shear
 from ..validation import whole_number
+from .headers import with_header
 from .measurement import Measurement, record_run
 from .positions import check_positions
 from .prepare import Preparation
@@ -114,8 +114,7 @@ def measure_image(
     exposure = Exposure(
         data, psf=psf, error=error, mask=mask, wcs=wcs, zero_point=zero_point
     )
-    if isinstance(data, NDData):
-        exposure.saturation = read_saturation(data.meta)
+    exposure = with_header(exposure, named=False)
     result = measure_exposure(
         exposure, catalog, settings, weights=shear_weights, threads=threads
     )
@@ -148,23 +147,28 @@ def measure_exposure(
             estimator = settings.make_estimator(exposure.psf, weights)
         preparation = Preparation(exposure, settings, threads, watch)
         trials = Trials(preparation, sources, settings, weights, train, threads, watch)
-        trial = trials.run(preparation.exposure, estimator)
-        if exposure.psf is not None:
-            trial = trials.mend(trial)
+        trial = trials.settle(estimator)
+        review = trial.review
+        if settings.checks:
+            with watch.timing("checks"):
+                review = add_null_tests(review)
+        peaks = review.peaks.take(np.argsort(-review.peaks.snr, kind="stable"))
         if sources is not None:
-            peaks = trial.review.scan.peaks
             check_positions(sources, peaks, exposure.shape, catalog, settings.origin)
-        shear = mean_shear(trial.table)
-    psf: Any = trial.exposure.psf
+        with watch.timing("shear"):
+            table = trial.estimator._tabulate(trial.scan._replace(peaks=peaks))
+            shear = mean_shear(table)
+    measured = trial.scan.image.exposure
+    psf: Any = measured.psf
     messages = record_run(
-        trial.table,
+        table,
         settings,
         trial.estimator.weights,
-        trial.review.checks,
+        review.checks,
         (*notes, *own_notes, *trial.notes),
         n_stars=0 if psf is exposure.psf else psf.stars["used"].sum(),
-        psf_error=trial.review.psf_bias(),
+        psf_error=review.psf_bias(),
     )
     return Measurement(
-        trial.table, psf, trial.estimator, shear, messages, watch.seconds, trial.review
+        table, psf, trial.estimator, shear, messages, watch.seconds, measured, review
     )

@@ -24,7 +24,11 @@ _GALAXY_SIZE = 0.05
 
 @dataclass(frozen=True)
 class Measurement:
-    """What `measure_image` found.
+    """What `measure_image` or `measure_exposures` found.
+
+    For several exposures, ``psf`` is a list with `None` for any that was left out,
+    ``estimator`` holds the weights with the first one's PSF, and `data` and `mask` are
+    the first one's.
 
     Attributes
     ----------
@@ -44,16 +48,13 @@ class Measurement:
     """
 
     catalog: QTable
-    psf: PSFLike
+    psf: PSFLike | list[PSFLike | None]
     estimator: PeakEstimator
     shear: MeanShear
     warnings: tuple[str, ...]
     seconds: dict[str, float]
+    _exposure: Exposure = field(repr=False)
     _review: Review = field(repr=False)
-
-    @property
-    def _exposure(self) -> Exposure:
-        return self._review.scan.image.exposure
 
     @property
     def checks(self) -> Table:

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from astropy.table import QTable
 
-from ..checks.review import Review, review
+from ..checks.field import Field
+from ..checks.review import Review, review_psf
 from ..checks.verdict import Check
 from ..errors import InputError
 from ..imaging.exposure import Exposure
 from ..imaging.sources import Sources
 from ..shear.base import PeakEstimator
+from ..shear.engine.image import Scan
 from .prepare import Preparation
 from .records import Stopwatch, collect_warnings
 from .settings import Settings
@@ -25,9 +26,8 @@ _CLEARLY_BETTER = 0.5
 class Trial(NamedTuple):
     """An exposure measured with one PSF, with the warnings that this raised."""
 
-    exposure: Exposure
     estimator: PeakEstimator
-    table: QTable
+    scan: Scan
     review: Review
     notes: list[str]
 
@@ -57,15 +57,18 @@ class Trials:
                 if self.train or (estimator._needs_training and self.weights is None):
                     estimator.train(exposure, self.sources, threads=self.threads)
                 scan = estimator._scan(exposure, self.sources, self.threads)
-                brightest_first = np.argsort(-scan.peaks.snr, kind="stable")
-                scan = scan._replace(peaks=scan.peaks.take(brightest_first))
-            with self.watch.timing("checks"):
-                found = review(scan) if self.settings.checks else Review(scan, [])
-            with self.watch.timing("shear"):
-                table = estimator._tabulate(found.scan)
-        return Trial(exposure, estimator, table, found, notes)
+            found = Review(Field.of(scan.image), scan.peaks, [])
+            if self.settings.checks:
+                with self.watch.timing("checks"):
+                    found = review_psf(found.field, scan.peaks)
+        return Trial(estimator, scan, found, notes)
 
-    def mend(self, supplied: Trial) -> Trial:
+    def settle(self, supplied: PeakEstimator | None) -> Trial:
+        """Measure with the prepared PSF; one that was ``supplied`` may be mended."""
+        trial = self.run(self.preparation.exposure, supplied)
+        return trial if supplied is None else self._mend(trial)
+
+    def _mend(self, supplied: Trial) -> Trial:
         """Try the stars' own PSF if they contradict the one that was given."""
         if not (self.settings.mend_psf and supplied.review.psf_is_wrong):
             return supplied

@@ -56,7 +56,7 @@ def draw_shape_error(ax: Axes, review: Review) -> None:
     assert review.error is not None and review.stars is not None
     bias = (review.stars.error * review.error.to_bias)[:, 1:] @ [1, 1j]
     x, y = review.stars.position.T
-    length = 0.05 * max(review.scan.image.exposure.shape)
+    length = 0.05 * max(review.field.shape)
     draw_whiskers(ax, x, y, bias, length=length, unit=LOCAL_TOLERANCE[1], name="|c|")
     ax.set_title("Bias from its shape", loc="left")
     _frame(ax, review)
@@ -64,7 +64,7 @@ def draw_shape_error(ax: Axes, review: Review) -> None:
 
 def draw_seams(ax: Axes, review: Review) -> None:
     """Outline the PSF's regions, and hatch where sources were given no weight."""
-    regions = review.scan.image.regions
+    regions = review.field.regions
     numbers = regions.numbers
     outlines = [numbers.holding(numbers.values == n) for n in np.unique(numbers.values)]
     for area in outlines[1:]:
@@ -77,8 +77,12 @@ def draw_seams(ax: Axes, review: Review) -> None:
 
 def _frame(ax: Axes, review: Review) -> None:
     draw_seams(ax, review)
-    box = Tile.whole(review.scan.image.exposure.shape).box
-    ax.set(xlim=box[:2], ylim=box[2:], xlabel="x (pixels)", ylabel="y (pixels)")
+    box = Tile.whole(review.field.shape).box
+    x, y = (
+        f"{name} {-start:+d} (pixels)" if start else f"{name} (pixels)"
+        for name, start in zip("xy", review.field.origin, strict=True)
+    )
+    ax.set(xlim=box[:2], ylim=box[2:], xlabel=x, ylabel=y)
 
 
 def _extent(cells: CellMap) -> tuple[float, float, float, float]:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import textwrap
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import import_extra
+from ..errors import ShapeletsWarning, import_extra
 from ..imaging.tiles import Tile
 from ..lensing.maps import shear_map
-from ..lensing.mean import in_common_axes, solve_shear
+from ..lensing.mean import mean_shear
 from ..models.kernel.adapter import as_kernel
 from ..psf.varying import VaryingShapeletPSF
 from ..shear.flags import ShearFlag
@@ -88,7 +89,7 @@ def _warning_lines(messages: tuple[str, ...]) -> list[str]:
     return lines
 
 
-def _write_heading(ax: Axes, measurement: Measurement, warnings: list[str]) -> None:
+def _write_heading(ax: Axes, measurement: Measurement, doubts: list[str]) -> None:
     meta, shear = measurement.catalog.meta, measurement.shear
     result = "No shear measured" if np.isnan(shear.g1) else str(shear)
     stars = meta["n_stars"]
@@ -103,11 +104,11 @@ def _write_heading(ax: Axes, measurement: Measurement, warnings: list[str]) -> N
         f"neighbouring pixels correlated by {meta['noise_correlation']:z.2f}",
     ]
     ax.set_axis_off()
-    colour = RED if warnings else BLUE
+    colour = RED if doubts else BLUE
     rows: list[tuple[str, int, dict[str, Any]]] = [
         (result.replace("+-", "±"), 4, {"fontsize": "xx-large", "fontweight": "bold"}),
         ("   |   ".join(facts), 30, {}),
-        ("\n".join(warnings) or "No warnings", 48, {"color": colour}),
+        ("\n".join(doubts) or "No warnings", 48, {"color": colour}),
     ]
     for text, drop, style in rows:
         ax.annotate(
@@ -239,13 +240,13 @@ def _quarters(ax: Axes, measurement: Measurement) -> str:
     table, mean = measurement.catalog, measurement.shear
     if np.isnan(mean.g1):
         return _leave_blank(ax, "Shear by quarter", "Too few galaxies")
-    terms, (ny, nx) = in_common_axes(table)[0], measurement._exposure.shape
-    quarter = (table["x"] > nx / 2) + 2 * (table["y"] > ny / 2)
+    right, upper = (table[axis] > np.nanmedian(table[axis]) for axis in "xy")
     names = ["lower left", "lower right", "upper left", "upper right"]
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.axvline(0, color=GREY, linewidth=0.8)
     for number, name in enumerate(names):
-        part = solve_shear(terms.take(quarter == number))
+        with warnings.catch_warnings(action="ignore", category=ShapeletsWarning):
+            part = mean_shear(table[right + 2 * upper == number])
         if np.isfinite(part.g1):
             ax.errorbar(
                 part.g1, part.g2, part.g2_err, part.g1_err, "o", lw=0.8, label=name
