@@ -45,6 +45,7 @@ from .models.shapelet1d import Shapelet1D as Shapelet1D
 from .models.shapelet2d import Shapelet2D as Shapelet2D
 from .pipeline.files.survey import RunSummary as RunSummary
 from .pipeline.files.survey import measure_files as measure_files
+from .pipeline.joint.measure import measure_exposures as measure_exposures
 from .pipeline.measure import measure_image as measure_image
 from .pipeline.measurement import Measurement as Measurement
 from .psf.build import build_psf as build_psf

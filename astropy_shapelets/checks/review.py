@@ -55,6 +55,11 @@ class Review(NamedTuple):
         return bool(self.faults and stars is not None and _surely_stars(stars))
 
     @property
+    def psf_is_wrong_throughout(self) -> bool:
+        """Whether they do so over most of the image."""
+        return self.wrong is not None and self.wrong.values.mean() > 0.5
+
+    @property
     def faults(self) -> str:
         """The failed tests of the PSF against the stars, in words."""
         return ", ".join(

@@ -1,11 +1,16 @@
 """What a run notes about itself: its warnings, and the time of each step."""
 
+import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from ..errors import ShapeletsWarning
+
+#: Python's warning filters belong to the whole process, so a worker with several
+#: threads could not tell which image a warning was about.
+ONE_JOB_AT_A_TIME = threading.Lock()
 
 
 class Stopwatch:
@@ -19,7 +24,12 @@ class Stopwatch:
         """Count the time of a block towards a step."""
         start = time.process_time()
         yield
-        self.seconds[step] = self.seconds.get(step, 0) + time.process_time() - start
+        self.add({step: time.process_time() - start})
+
+    def add(self, seconds: Mapping[str, float]) -> None:
+        """Count times that were taken elsewhere."""
+        for step, taken in seconds.items():
+            self.seconds[step] = self.seconds.get(step, 0) + taken
 
 
 @contextmanager

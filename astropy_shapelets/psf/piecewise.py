@@ -8,8 +8,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._typing import PSFLike
 from ..errors import InputError
 from ..imaging.regions import CellMap, Regions
+from ..models.kernel.adapter import as_kernel
+from ..models.kernel.transfer import Transfer
 from ..validation import whole_number
 from .base import PSFModel
 from .field import PSFField
@@ -199,3 +202,9 @@ class PiecewiseShapeletPSF(VaryingShapeletPSF):
         layout = {key: state[key] for key in ("cell_size", "doubtful")}
         model = cls(state["pieces"], state["regions"], **layout, **kwargs)
         return model._with_stars(state.get("stars"))
+
+
+def transfers_of(psf: PSFLike) -> list[Transfer]:
+    """Return the transform of each region of a PSF; most kinds have only one."""
+    pieces = psf.pieces if isinstance(psf, PiecewiseShapeletPSF) else [psf]
+    return [as_kernel(piece).transfer() for piece in pieces]

@@ -1,7 +1,7 @@
 """What the two estimators share: all but their features and weights."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -12,9 +12,8 @@ from ..errors import InputError, warn
 from ..imaging.exposure import Exposure
 from ..imaging.regions import Regions
 from ..imaging.sources import as_sources
-from ..imaging.wcs import celestial_wcs
-from ..models.kernel.adapter import as_kernel
-from ..psf.piecewise import PiecewiseShapeletPSF
+from ..imaging.wcs import celestial_wcs, sky_position
+from ..psf.piecewise import PiecewiseShapeletPSF, transfers_of
 from ..validation import whole_number
 from .engine.band import choose_band
 from .engine.image import Estimate, Image, Scan, scan_image, sum_moments
@@ -22,15 +21,13 @@ from .engine.jet import Jet
 from .engine.noise.image import settle_noise
 from .engine.noise.spectrum import SkyModel
 from .engine.response import Variables
-from .engine.rows import find_owners, sum_by_source
+from .engine.rows import Peaks, find_owners, sum_by_source
 from .engine.setup import Setup
 from .features import Selection
 from .flags import ShearFlag
 from .options import EstimatorOptions
 from .table import FluxScale, ShearTable, make_shear_table
 
-# Lower floors gain little, and lean harder on knowing the noise.
-_DEFAULT_SNR_MIN = 5.0
 # With the pixel response. Below this, aliasing takes the bias past 0.2%.
 _MIN_FWHM = 2.45
 # Leaving out this share of the weight, by brightness, can bias the shear by 0.1%.
@@ -67,17 +64,16 @@ class PeakEstimator(ABC, Generic[_Sums]):
         gain: float | None = None,
         weights: ArrayLike | None = None,
     ) -> None:
-        self._noise = EstimatorOptions.picked_from(locals()).noise_model()
+        options = EstimatorOptions.picked_from(locals())
+        self._noise = options.noise_model()
         self._given = self._checked_weights(weights, n_max)
         self._sums: _Sums | None = None
         self._selection = Selection(
-            float(snr_min or _DEFAULT_SNR_MIN), float(size_min) if size_min else None
+            options.snr_floor, float(size_min) if size_min else None
         )
-        pieces: Sequence[PSFLike]
-        pieces, self._regions = (psf,), Regions.single()
-        if isinstance(psf, PiecewiseShapeletPSF):
-            pieces, self._regions = psf.pieces, psf._regions
-        transfers = [as_kernel(piece).transfer() for piece in pieces]
+        piecewise = isinstance(psf, PiecewiseShapeletPSF)
+        self._regions = psf._regions if piecewise else Regions.single()  # type: ignore[union-attr]
+        transfers = transfers_of(psf)
         band = choose_band(transfers, beta and float(beta), int(n_max) // 2 * 2)
         self._psf = psf.copy() if hasattr(psf, "copy") else np.array(psf)
         self._setups = [
@@ -298,10 +294,26 @@ class PeakEstimator(ABC, Generic[_Sums]):
             usable = scan.source_flags != ShearFlag.BAD_POSITION
             owner = find_owners(peaks.x, peaks.y, sources, usable, self.beta)
             rows = sum_by_source(rows, owner, sources, scan.source_flags)
-            label, weight = sources.label, peaks.weight
-            outside = float(weight[owner < 0].sum() / (weight.sum() or 1))
-        self._warn_of_doubts(scan, outside)
-        meta = {
+            label, outside = sources.label, self._share_outside(peaks, owner)
+        for doubt in self._sampling_doubts():
+            warn(doubt)
+        if scan.distortion > _MAX_DISTORTION:
+            warn(
+                f"the WCS shears the pixels by {scan.distortion:.2f}, more than beta "
+                "allows for, which can bias the shear; resample to square pixels"
+            )
+        meta = self._describe() | {
+            "outside_share": outside,
+            **scan.image.noises[self._main].summary(),
+            "inverse_gain": scan.inverse_gain,
+        }
+        scale = FluxScale(scan.image.exposure.band, scan.image.exposure.zero_point)
+        sky = None if wcs is None else sky_position(wcs, rows.x, rows.y)
+        return make_shear_table(rows, label, sky, [scale], meta)
+
+    def _describe(self) -> dict[str, Any]:
+        """Return the settings that a table's ``meta`` records."""
+        return {
             "method": self.method,
             "beta": self.beta,
             "aperture": self.beta,
@@ -310,35 +322,32 @@ class PeakEstimator(ABC, Generic[_Sums]):
             "size_min": self.size_min or 0.0,
             "n_trained": self.n_trained,
             "psf_fwhm": self._setup.transfer.fwhm,
-            "outside_share": outside,
-            **scan.image.noises[self._main].summary(),
-            "inverse_gain": scan.inverse_gain,
         }
-        scale = FluxScale(scan.image.exposure.band, scan.image.exposure.zero_point)
-        return make_shear_table(rows, label, wcs, [scale], meta)
 
-    def _warn_of_doubts(self, scan: Scan, outside_share: float) -> None:
+    @staticmethod
+    def _share_outside(peaks: Peaks, owner: np.ndarray) -> float:
+        """Return the share of the weight in no row of a catalogue; warn if it matters."""
+        share = float(peaks.weight[owner < 0].sum() / (peaks.weight.sum() or 1))
+        if share > _MAX_OUTSIDE_SHARE:
+            warn(
+                f"{share:.1%} of the shear weight lies outside the "
+                "catalogue. Unless sources were left out by position alone, that "
+                "biases the shear; detect deeper, raise snr_min, or pass no catalogue"
+            )
+        return share
+
+    def _sampling_doubts(self) -> Iterator[str]:
+        """Yield the ways in which the pixels are too coarse for the PSF or the basis."""
         band, fwhm = self._setup.band, min(s.transfer.fwhm for s in self._setups)
         if fwhm < _MIN_FWHM:
-            warn(
+            yield (
                 f"the image is undersampled (PSF FWHM {fwhm:.2f} pixels, under "
                 f"{_MIN_FWHM:g}): aliasing can bias the shear, by 0.3% just below "
                 "that and by a percent or more under 2 pixels; "
                 "combine dithered exposures on a finer grid"
             )
         if band.beta < 0.9 * band.smallest_beta:
-            warn(
+            yield (
                 f"the basis is undersampled at beta = {band.beta:g}, which biases the "
                 f"shear; raise beta to {band.smallest_beta:.2f} or lower n_max"
-            )
-        if outside_share > _MAX_OUTSIDE_SHARE:
-            warn(
-                f"{outside_share:.1%} of the shear weight lies outside the "
-                "catalogue. Unless sources were left out by position alone, that "
-                "biases the shear; detect deeper, raise snr_min, or pass no catalogue"
-            )
-        if scan.distortion > _MAX_DISTORTION:
-            warn(
-                f"the WCS shears the pixels by {scan.distortion:.2f}, more than beta "
-                "allows for, which can bias the shear; resample to square pixels"
             )

@@ -17,6 +17,8 @@ NOISE_MODELS = ("auto", "white")
 _MAX_ORDER = 10
 # Below this S/N most peaks are noise, and the noise correction rivals the response.
 _LOWEST_SNR_MIN = 2.0
+# Lower floors gain little, and lean harder on knowing the noise.
+_DEFAULT_SNR_MIN = 5.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,11 @@ class EstimatorOptions:
     def picked_from(cls, arguments: Mapping[str, Any]) -> Self:
         """Take the options out of a function's arguments, which name them all."""
         return cls(**{name: arguments[name] for name in cls.names()})
+
+    @property
+    def snr_floor(self) -> float:
+        """The S/N below which no peak counts."""
+        return float(self.snr_min or _DEFAULT_SNR_MIN)
 
     def noise_model(self) -> str | np.ndarray:
         """Return ``noise`` as a word, or a symmetric autocorrelation of peak 1."""

@@ -7,9 +7,7 @@ import numpy as np
 from astropy import units as u
 from astropy.table import QTable
 
-from .._typing import WCSLike
 from .._version import __version__
-from ..imaging.wcs import sky_position
 from .engine.rows import Rows
 
 __all__ = ["ShearTable"]
@@ -51,19 +49,18 @@ def coupling_names(column: str) -> list[list[str]]:
 def make_shear_table(
     rows: Rows,
     label: np.ndarray | None,
-    wcs: WCSLike | None,
+    sky: tuple[np.ndarray, np.ndarray] | None,
     scales: Sequence[FluxScale],
     meta: Mapping[str, Any],
 ) -> ShearTable:
     """Assemble the result; by default the rows are labelled from 1.
 
-    Given a ``wcs``, the rows must already be in sky axes.
+    Given their ``sky`` positions in degrees, the rows must already be in sky axes.
     """
     label = np.arange(1, len(rows.x) + 1) if label is None else label
     columns = {"label": label, "x": rows.x, "y": rows.y}
-    if wcs is not None:
-        ra, dec = sky_position(wcs, rows.x, rows.y)
-        columns |= {"ra": ra << u.deg, "dec": dec << u.deg}
+    if sky is not None:
+        columns |= {"ra": sky[0] << u.deg, "dec": sky[1] << u.deg}
     terms = _by_name(TERMS, rows.terms)
     columns |= {"snr": rows.snr} | {name: terms[name] for name in sorted(terms)}
     columns |= {"flags": rows.flags.astype(np.int32), "size": rows.size}
@@ -75,7 +72,7 @@ def make_shear_table(
         units[f"flux{scale.suffix}"] = u.Quantity(scale.unit).value
     for index, (name, unit) in enumerate(units.items()):
         columns |= _by_name(coupling_names(name), rows.coupling[:, index] * unit)
-    frame = "pixel" if wcs is None else "sky"
+    frame = "pixel" if sky is None else "sky"
     return ShearTable(columns, meta={"frame": frame, "version": __version__, **meta})
 
 

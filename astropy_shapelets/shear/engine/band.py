@@ -30,10 +30,14 @@ MAX_BETA = 40.0
 
 @dataclass(frozen=True)
 class Band:
-    """Sizes and grids that follow from ``beta`` and ``n_max``."""
+    """Sizes and grids that follow from ``beta`` and ``n_max``.
+
+    ``projection`` fixes `gamma`, for an image whose blur is already set.
+    """
 
     beta: float
     n_max: int
+    projection: float | None = None
 
     @property
     def order(self) -> int:
@@ -53,7 +57,7 @@ class Band:
     @property
     def gamma(self) -> float:
         """The scale of the projection; the rest of beta is applied as a filter."""
-        return max(0.6 * self.beta, min(0.7 * self.beta, 1.3))
+        return self.projection or max(0.6 * self.beta, min(0.7 * self.beta, 1.3))
 
     @property
     def flux_per_height(self) -> float:
@@ -125,7 +129,7 @@ def fourier_basis(k: np.ndarray, n_max: int, beta: float) -> np.ndarray:
     )
 
 
-class _Falloff:
+class Falloff:
     """How a PSF's transform falls with wavenumber, over all its regions."""
 
     def __init__(self, transfers: Sequence[Transfer]) -> None:
@@ -141,6 +145,7 @@ class _Falloff:
         weight = np.broadcast_to(np.where(kx > 0, 2.0, 1.0), k.shape).ravel()
         self.k = kx
         self.noise = np.bincount(ring.ravel(), (size**-2).mean(0).ravel() * weight)[:65]
+        self._count = np.bincount(ring.ravel(), weight)[:65]
         self.least = np.full(ring.max() + 1, np.inf)
         np.minimum.at(self.least, ring, size.min(0))
         self.least = self.least[:65]
@@ -153,11 +158,12 @@ class _Falloff:
 
     def amplification(self, beta: float) -> float:
         """Return the noise of the polar mode (6, 2) over that of (0, 0)."""
-        r2 = (self.k * beta) ** 2
-        inside = r2 < (sqrt(17) + _FAINT) ** 2
-        zeroth = np.exp(-r2) * self.noise * inside
-        sixth = (r2 * (r2**2 / 2 - 4 * r2 + 6)) ** 2 / 12 * zeroth
-        return sqrt(sixth.sum() / zeroth.sum())
+        return float(_amplification(self.k, self.noise, beta))
+
+    def depth(self, k: np.ndarray) -> np.ndarray:
+        """Return the inverse of deconvolved white noise's power at some wavenumbers."""
+        power = np.log(self.noise / self._count)
+        return np.exp(-np.interp(k, self.k, power, right=np.inf))
 
     def allows(self, band: Band) -> bool:
         """Tell whether the basis dies out before the PSF does."""
@@ -172,9 +178,26 @@ class _Falloff:
         )
 
 
+def _amplification(
+    k: np.ndarray, noise: np.ndarray, beta: float | np.ndarray
+) -> np.ndarray:
+    """Return that of `Falloff`, for the noise summed over each ring of radius ``k``."""
+    r2 = np.multiply.outer(beta, k) ** 2
+    zeroth = np.exp(-r2) * noise * (r2 < (sqrt(17) + _FAINT) ** 2)
+    sixth = (r2 * (r2**2 / 2 - 4 * r2 + 6)) ** 2 / 12 * zeroth
+    return np.sqrt(sixth.sum(-1) / zeroth.sum(-1))
+
+
+def best_beta(k: np.ndarray, noise: np.ndarray, least: float) -> float:
+    """Return the scale, from ``least`` up, that suits the noise of a stack's rings."""
+    trials = least * 1.02 ** np.arange(80)
+    suits = _amplification(k, noise, trials) <= _BEST_AMPLIFICATION
+    return float(trials[suits.argmax() if suits.any() else -1])
+
+
 def choose_band(transfers: Sequence[Transfer], beta: float | None, n_max: int) -> Band:
     """Check ``beta`` against the PSF of every region, or choose it."""
-    falloff = _Falloff(transfers)
+    falloff = Falloff(transfers)
     if beta is not None and falloff.allows(Band(beta, n_max)):
         return Band(beta, n_max)
     best = max(Band(1.0, n_max).smallest_beta, 0.5 * falloff.fwhm)

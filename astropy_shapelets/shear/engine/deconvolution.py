@@ -69,8 +69,8 @@ class Deconvolution:
         ``(x_min, x_max, y_min, y_max)`` of the pixels that the tile answers for.
     stretch : `~numpy.ndarray`
         Takes pixel offsets to the frame in which the basis is round, keeping areas.
-    blur : float, optional
-        Leave a Gaussian of this sigma, round in that frame, instead of the one that a
+    target : `~numpy.ndarray`, optional
+        The PSF to leave, on the band's grid. By default it is the Gaussian that a
         projection on these pixels needs.
     """
 
@@ -80,15 +80,14 @@ class Deconvolution:
         band: Band,
         box: tuple[float, ...],
         stretch: np.ndarray,
-        blur: float | None = None,
+        target: np.ndarray | None = None,
     ) -> None:
         self.band, self.stretch = band, stretch
         self.k = band.wavevectors(stretch)
         k = np.hypot(*self.k)
         kx, ky = band.grid
         exponent = (band.gamma * np.hypot(kx, ky[:, None])) ** 2 - (band.beta * k) ** 2
-        if blur is not None:
-            exponent = -((blur * k) ** 2)
+        target = np.exp(exponent / 2) if target is None else target
         importance = np.exp(-((band.beta * k) ** 2) / 4) * np.sqrt(band.measure)
         for per_side in (1,) if transfer.is_constant else _NODES_PER_SIDE:
             self.nodes = Nodes(box, per_side)
@@ -103,8 +102,12 @@ class Deconvolution:
         self._maps = _leading_maps(change.reshape(len(change), -1), self.nodes.weight)
         modes = np.tensordot(self._maps * self.nodes.weight, self.inverse, 1)
         offsets = np.arange(-band.filter_half, band.filter_half + 1)
-        self._kernels = band.draw(modes * np.exp(exponent / 2), offsets)
+        self._kernels = band.draw(modes * target, offsets)
         self._spectrum: tuple[tuple, np.ndarray] | None = None
+
+    def forget_spectrum(self) -> None:
+        """Free the transform that `apply` keeps for the next tile of the same shape."""
+        self._spectrum = None
 
     def apply(self, data: np.ndarray, x_0: int, y_0: int) -> np.ndarray:
         """Filter pixels, with wrap-around; ``data[0, 0]`` is pixel ``(x_0, y_0)``."""

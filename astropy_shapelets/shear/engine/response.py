@@ -78,6 +78,13 @@ class Fluxes(NamedTuple):
     operators: np.ndarray
     spread: np.ndarray
 
+    def only(self, known: np.ndarray) -> "Fluxes":
+        """Return NaN, with an infinite error and no response, at the other peaks."""
+        blanks = np.nan, np.inf, 0.0, 0.0
+        return Fluxes(
+            *(np.where(known, *pair) for pair in zip(self, blanks, strict=True))
+        )
+
 
 class Motion(NamedTuple):
     """How noise and shear move each peak, and what that does to the rows.
@@ -140,7 +147,7 @@ class Response:
     """The linear algebra shared by all peaks.
 
     `rows` extracts the `Variables` from the coefficients, in that class's order, and
-    then the two slopes.
+    then the two slopes. ``left`` holds them, and then their derivatives along x and y.
     """
 
     def __init__(self, band: Band) -> None:
@@ -164,25 +171,25 @@ class Response:
         self.shear = np.array([s.toarray() for s in shear_matrices(order)])
         self.turns = quarter_turns(order)
         groups = readout_rows(self.rows, order, band.beta)
-        self._left = np.vstack([self.rows, *groups[3:5]])
+        self.left = np.vstack([self.rows, *groups[3:5]])
         self._readout = np.concatenate(groups)[:, : n_coefficients(band.order)].T
 
     def reduce(self, matrix: np.ndarray) -> np.ndarray:
         """Keep what the operators need of matrices over the coefficients."""
-        return self._left @ (matrix @ self.rows.T)
+        return self.left @ (matrix @ self.rows.T)
 
     def shear_terms(self, covariance: np.ndarray) -> np.ndarray:
         """Return ``S C + C S^T``, reduced: how shear would change the noise."""
         covariance = covariance[..., None, :, :]
         sheared_rows = (self.rows @ self.shear).transpose(0, 2, 1)
-        return self._left @ (
+        return self.left @ (
             self.shear @ (covariance @ self.rows.T) + covariance @ sheared_rows
         )
 
     def noise_terms(self, covariance: np.ndarray) -> np.ndarray:
         """Return the reduced matrix of each operator, for noise that does not shear."""
         turned = [
-            self._left @ turn @ (covariance @ (self.rows @ turn).T)
+            self.left @ turn @ (covariance @ (self.rows @ turn).T)
             for turn in self.turns
         ]
         anisotropy = (turned[0] - sum(turned) / 4)[..., None, :, :]

@@ -51,7 +51,10 @@ class Peaks(NamedTuple):
         """Return peaks with zeros for every value, and infinite errors."""
         count = len(found.x)
         return cls(
-            *(found.x, found.y, found.snr, found.flags.copy()),
+            found.x,
+            found.y,
+            found.snr,
+            found.flags.copy(),
             terms=np.zeros((count, 2, 3)),
             moments=np.zeros((count, 3)),
             moments_err=np.full(count, np.inf),
@@ -100,8 +103,17 @@ class Peaks(NamedTuple):
             coupling = turn[:, None] @ coupling @ mix[:, None]
             flags = flags | ~np.isfinite(jacobian).all((1, 2)) * ShearFlag.BAD_POSITION
         return Rows(
-            *(self.x, self.y, self.snr, self.moments[:, 0], self.flux, self.flux_err),
-            *(terms, drift, coupling, flags, np.ones(len(flags), int)),
+            self.x,
+            self.y,
+            self.snr,
+            self.moments[:, 0],
+            self.flux,
+            self.flux_err,
+            terms,
+            drift,
+            coupling,
+            flags,
+            np.ones(len(flags), int),
         )
 
 

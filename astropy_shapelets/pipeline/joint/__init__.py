@@ -1,0 +1,1 @@
+"""One catalogue from many exposures, in any bands."""

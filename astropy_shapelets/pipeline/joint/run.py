@@ -1,0 +1,192 @@
+"""The steps of a joint measurement, in order."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import asdict, dataclass, replace
+from operator import call
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..._typing import CatalogLike
+from ...checks.verdict import Check
+from ...errors import InputError
+from ...imaging.tiles import Tile, map_in_threads
+from ...lensing.mean import mean_shear
+from ...shear.base import PeakEstimator
+from ...shear.engine.rows import merge_tiles
+from ...shear.joint.stack import margin_for
+from ..files.cluster import Runner
+from ..measurement import Measurement, record_run
+from ..records import Stopwatch, collect_warnings
+from ..settings import Settings
+from .catalog import review_stack, tabulate_stack
+from .inspection import Input
+from .layout import Layout, lay_out
+from .store import Store, digest
+from .tasks import InspectionTask, TileTask
+
+
+@dataclass(frozen=True)
+class JointRun:
+    """See `measure_exposures`. With no ``runner``, the work is done in this process."""
+
+    inputs: Sequence[Input]
+    settings: Settings
+    shear_bands: Collection[str] | None
+    aperture: float | None
+    weights: np.ndarray | None
+    train: bool
+    threads: int
+    store: Store
+    runner: Runner | None
+
+    def measure(
+        self, catalog: CatalogLike | None, notes: Sequence[str] = ()
+    ) -> Measurement:
+        """Inspect the exposures, add them up tile by tile, and check the result."""
+        watch, names = Stopwatch(), [source.name for source in self.inputs]
+        keys, inspected = self._inspect()
+        with collect_warnings() as own_notes, threadpool_limits(1):
+            with watch.timing("registration"):
+                layout = lay_out(
+                    inspected, names, self.settings, self.shear_bands, self.aperture
+                )
+            first = min(layout.entries)
+            estimator = replace(self.settings, beta=None).make_estimator(
+                layout.entries[first].found.psf, self.weights
+            )
+            with watch.timing("shear"):
+                if self.train or (estimator._needs_training and self.weights is None):
+                    estimator._learn(
+                        list(self._scan(layout, keys, estimator, True).values())
+                    )
+                tiles = self._scan(layout, keys, estimator, False)
+                peaks = merge_tiles(
+                    [result.peaks for result in tiles.values()],
+                    [tile.depth(r.peaks.x, r.peaks.y) for tile, r in tiles.items()],
+                )
+            with watch.timing("checks"):
+                peaks = peaks.take(np.argsort(-peaks.snr, kind="stable"))
+                review = review_stack(layout, peaks, self.settings.checks)
+            table = tabulate_stack(
+                layout, review.peaks, estimator, catalog, self.settings.origin
+            )
+            shear = mean_shear(table)
+
+        records, checks = layout.describe(names), list(review.checks)
+        outliers = sum((result.outliers for result in tiles.values()), Counter[int]())
+        messages = [*notes, *own_notes]
+        messages += [
+            f"{names[n]} was left out: {why}"
+            for n, why in sorted(layout.left_out.items())
+        ]
+        for number, entry in layout.entries.items():
+            records[number]["outliers"] = outliers[number]
+            messages += [f"{names[number]}: {note}" for note in entry.found.notes]
+            checks += _failures(entry.found.checks, names[number])
+            watch.add(entry.found.seconds)
+        recorded = record_run(
+            table,
+            self.settings,
+            estimator.weights,
+            checks,
+            messages,
+            n_stars=sum(entry.found.n_stars for entry in layout.entries.values()),
+            psf_error=review.psf_bias(),
+            shear_bands=None if self.shear_bands is None else list(self.shear_bands),
+            exposures=records,
+        )
+        psfs = [
+            layout.entries[n].found.psf if n in layout.entries else None
+            for n in range(len(names))
+        ]
+        shown = self.store.pixels(keys[first]).replace(psf=psfs[first])
+        return Measurement(
+            table, psfs, estimator, shear, recorded, watch.seconds, shown, review
+        )
+
+    def _inspect(self) -> tuple[list[str], list[Any]]:
+        """Prepare every exposure; return their keys in the store, and what was found."""
+        settings = asdict(self.settings)
+        keys = [
+            digest(source.digest(), settings) if self.store.lasts else str(number)
+            for number, source in enumerate(self.inputs)
+        ]
+        tasks = [
+            InspectionTask(source, self.settings, self.threads, self.store, key)
+            for source, key in zip(self.inputs, keys, strict=True)
+        ]
+        if self.runner is None:
+            return keys, [_attempt(task) for task in tasks]
+        return keys, self._distribute(tasks)
+
+    def _scan(
+        self, layout: Layout, keys: list[str], estimator: PeakEstimator, train: bool
+    ) -> dict[Tile, Any]:
+        """Return the result of each tile that has one."""
+        under: dict[Tile, dict] = defaultdict(dict)
+        for number, entry in layout.entries.items():
+            for tile in layout.plan.tiles_under(entry.warp, margin_for(layout.plan)):
+                under[tile][number] = keys[number], entry
+        tiles = sorted(under, key=lambda tile: (tile.y0, tile.x0))
+        # With few tiles, the threads are better spent on the exposures within each.
+        outer = (
+            self.threads
+            if self.runner is None and len(tiles) >= 2 * self.threads
+            else 1
+        )
+        run = digest(
+            keys,
+            list(layout.entries),
+            sorted(self.shear_bands or ()),
+            self.aperture,
+            None if train else estimator.weights,
+        )
+        tasks = [
+            TileTask(
+                tile,
+                under[tile],
+                layout.plan,
+                estimator,
+                train,
+                reject=self.settings.artefacts is not False,
+                threads=self.threads // outer,
+                store=self.store,
+                key=digest(run, tuple(tile)),
+            )
+            for tile in tiles
+        ]
+        if self.runner is None:
+            results = map_in_threads(call, tasks, outer)
+        else:
+            results = self._distribute(tasks)
+        for tile, result in zip(tiles, results, strict=True):
+            if isinstance(result, InputError):
+                raise InputError(
+                    f"the tile at {tile.x0}, {tile.y0} of the sum failed: {result}"
+                )
+        found = {t: r for t, r in zip(tiles, results, strict=True) if r is not None}
+        if not found:
+            raise InputError(
+                "no part of the exposures is clear enough of masks to measure"
+            )
+        return found
+
+    def _distribute(self, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        assert self.runner is not None
+        done = dict(self.runner.run(call, tasks))
+        return [done[index] for index in range(len(tasks))]
+
+
+def _attempt(task: InspectionTask) -> object:
+    """Run a task; a file that cannot be opened is one more bad exposure."""
+    try:
+        return task()
+    except InputError as error:
+        return error
+
+
+def _failures(checks: Sequence[Check], name: str) -> list[Check]:
+    return [c._replace(where=f"{name}: {c.where}") for c in checks if not c.passed]

@@ -1,0 +1,83 @@
+"""The pieces of work of a joint measurement, which any process can carry out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ...errors import InputError
+from ...imaging.tiles import Tile
+from ...psf.piecewise import transfers_of
+from ...shear.base import PeakEstimator
+from ...shear.joint.piece import Member
+from ...shear.joint.plan import Plan
+from ...shear.joint.tile import measure_tile, stack_tile, summarise_tile
+from ..settings import Settings
+from .inspection import Input, Inspection, inspect
+from .layout import Entry
+from .store import Store
+
+
+@dataclass(frozen=True)
+class InspectionTask:
+    """Prepare an exposure, and leave its pixels in the store under ``key``."""
+
+    source: Input
+    settings: Settings
+    threads: int
+    store: Store
+    key: str
+
+    def __call__(self) -> Inspection | InputError:
+        """Return what was found, or why the exposure cannot be used."""
+        return self.store.recall(self.key, self._make)
+
+    def _make(self) -> Inspection | InputError:
+        with self.source.open() as exposure:
+            try:
+                found, prepared = inspect(exposure, self.settings, self.threads)
+            except InputError as error:
+                return error
+            self.store.keep_pixels(self.key, prepared)
+        return found
+
+
+@dataclass(frozen=True)
+class TileTask:
+    """Measure one tile, or ``train`` on it, from the exposures under some keys."""
+
+    tile: Tile
+    entries: Mapping[int, tuple[str, Entry]]
+    plan: Plan
+    estimator: PeakEstimator
+    train: bool
+    reject: bool
+    threads: int
+    store: Store
+    key: str
+
+    def __call__(self) -> Any:
+        """Return a `TileResult` or training sums; `None` if the tile is empty."""
+        return self.store.recall(self.key, self._make)
+
+    def _make(self) -> Any:
+        members = {n: self._member(*item) for n, item in self.entries.items()}
+        stacked = stack_tile(members, self.plan, self.tile, self.reject, self.threads)
+        if stacked is None:
+            return None
+        if self.train:
+            return summarise_tile(stacked[0], self.estimator)
+        return measure_tile(*stacked, self.estimator)
+
+    def _member(self, key: str, entry: Entry) -> Member:
+        found = entry.found
+        return Member(
+            self.store.pixels(key),
+            transfers_of(found.psf),
+            found.noises,
+            found.regions,
+            found.wrong,
+            entry.warp,
+            entry.scale,
+            entry.band,
+            entry.layer,
+        )

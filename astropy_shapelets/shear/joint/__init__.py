@@ -1,0 +1,1 @@
+"""Several exposures as one deconvolved image, which the engine then measures."""
