@@ -76,16 +76,21 @@ def _add(image, profile, x, y, reach):
         image[both] += stamp[both]
 
 
-def galaxies(seed, g1):
-    """Return the sky's galaxies, with their shapes and their positions sheared."""
-    path = CACHE / f"{seed}_{g1:+.3f}.npy"
+def galaxies(seed, g1, in_place=None):
+    """Return the sky's galaxies, with their shapes and their positions sheared.
+
+    Given ``in_place``, each stays where it is, and is first turned by so many degrees.
+    """
+    path = CACHE / f"{seed}_{g1:+.3f}{'' if in_place is None else f'_{in_place}'}.npy"
     if path.exists():
         return np.load(path)
     rng, image = np.random.default_rng([seed, 1]), galsim.ImageF(WIDE, WIDE)
     span = 1.12 * WIDE
     rows = rng.choice(_catsim(), rng.poisson(GALAXY_DENSITY * (span * SCALE / 60) ** 2))
     lens = galsim.Shear(g1=g1)
-    places = rng.uniform(-span / 2, span / 2, (len(rows), 2)) @ lens.getMatrix()
+    places = rng.uniform(-span / 2, span / 2, (len(rows), 2))
+    if in_place is None:
+        places = places @ lens.getMatrix()
     blur = galsim.Gaussian(sigma=NARROW, gsparams=ACCURACY)
     for row, place, turn in zip(
         rows, places, rng.uniform(0, 180, len(rows)), strict=True
@@ -95,7 +100,7 @@ def galaxies(seed, g1):
         for unit, name in zip(_unit_profiles(), ("disk", "bulge"), strict=True):
             a, b = (float(row[f"{axis}_{name[0]}"]) / SCALE for axis in "ab")
             if row[f"fluxnorm_{name}"] > 0 and b > 0 and np.abs(place).max() < WIDE / 2:
-                angle = (turn + row[f"pa_{name}"]) * galsim.degrees
+                angle = (turn + (in_place or 0) + row[f"pa_{name}"]) * galsim.degrees
                 part = (
                     unit.dilate(np.sqrt(a * b)).shear(q=b / a, beta=angle).shear(lens)
                 )
@@ -116,7 +121,7 @@ def stars(rng):
     return image.array
 
 
-def skies(number, count):
+def skies(number, count, in_place=None):
     """Return one field under +SHEAR and -SHEAR, before any PSF.
 
     Of ``count`` sets of galaxies each serves again, mirrored, among new stars.
@@ -124,7 +129,8 @@ def skies(number, count):
     points = stars(np.random.default_rng([number, 2]))
     flips = [axis for axis in (0, 1) if number // count >> axis & 1]
     return [
-        np.flip(galaxies(number % count, g), flips) + points for g in (SHEAR, -SHEAR)
+        np.flip(galaxies(number % count, g, in_place), flips) + points
+        for g in (SHEAR, -SHEAR)
     ]
 
 
