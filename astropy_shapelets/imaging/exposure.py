@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from astropy import units as u
-from astropy.nddata import InverseVariance, NDData, VarianceUncertainty
+from astropy.io import fits
+from astropy.nddata import Cutout2D, InverseVariance, NDData, VarianceUncertainty
 from numpy.typing import ArrayLike
 
 from .._typing import ErrorLike, ImageLike, PSFLike, WCSLike
@@ -19,6 +20,7 @@ __all__ = ["Exposure"]
 
 NoiseKind = Literal["error", "variance", "weight"]
 Plane = np.ndarray | LazyImage
+_HDUS = fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU
 _EVERYTHING = (slice(None), slice(None))
 # Even cgs units give under this, so a larger number is a flux and not a magnitude.
 _LARGEST_ZERO_POINT = 100.0
@@ -46,8 +48,9 @@ class Exposure:
     Parameters
     ----------
     data : array_like, `~astropy.units.Quantity`, masked array, NDData or `Exposure`
-        The image. Axes of length 1 beyond two are dropped. What it carries, such as
-        an NDData's uncertainty and WCS, is kept unless it is given again here.
+        The image; a ``Cutout2D`` or an image HDU will do too. Axes of length 1 beyond
+        two are dropped. What it carries, such as an NDData's uncertainty or an HDU's
+        WCS, is kept unless it is given again here.
     psf : optional
         Any PSF that `ShearEstimator` takes.
     error : float, array_like or `~astropy.nddata.NDUncertainty`, optional
@@ -109,6 +112,10 @@ class Exposure:
                 error = data.uncertainty if error is None else error
                 masks.append(data.mask)
                 data = data.data
+            elif isinstance(data, Cutout2D):
+                self.wcs = data.wcs
+            elif isinstance(data, _HDUS) and "CTYPE1" in data.header:
+                self.wcs = data.header
             values, own_mask, unit = _unwrap(data, "data")
             self.data, self.unit = as_plane(values, "data"), self.unit or unit
             masks.append(own_mask)
@@ -221,6 +228,19 @@ def _checked_zero_point(given: object) -> float:
     return float(value)
 
 
+def bare_pixels(image: Any, name: str) -> Any:
+    """Return the array in a ``Cutout2D`` or an HDU, and anything else as it is."""
+    if isinstance(image, fits.HDUList):
+        raise InputError(
+            f"{name} is a whole FITS file; pass one of its HDUs, or use read_image"
+        )
+    if not isinstance(image, (Cutout2D, *_HDUS)):
+        return image
+    if image.data is None:
+        raise InputError(f"{name} is an HDU with no pixels; pass one that has them")
+    return image.data
+
+
 def _unwrap(
     array: Any, name: str
 ) -> tuple[np.ndarray, ArrayLike | None, u.UnitBase | None]:
@@ -229,6 +249,7 @@ def _unwrap(
         raise InputError(
             f"{name} must be an array, not '{array}'; read_image reads files"
         )
+    array = bare_pixels(array, name)
     mask, unit = None, getattr(array, "unit", None)
     if hasattr(array, "unmasked"):
         array, mask = array.unmasked, array.mask

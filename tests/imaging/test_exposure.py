@@ -128,3 +128,26 @@ def test_reading_leaves_the_inputs_alone():
 def test_bad_input_is_explained(arguments, message):
     with pytest.raises(InputError, match=message):
         make(*arguments)
+
+
+def test_cutouts_and_hdus_are_images():
+    from astropy.io import fits
+    from astropy.nddata import Cutout2D
+    from astropy.wcs import WCS
+
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype = "RA---TAN", "DEC--TAN"
+    image = np.arange(1.0, 49).reshape(6, 8)
+    cutout = Cutout2D(image * u.Jy, (3, 2), 3, wcs=wcs)
+    exposure = Exposure(cutout, error=Cutout2D(image * u.mJy, (3, 2), 3))
+    assert (exposure.unit, exposure.wcs) == (u.Jy, cutout.wcs)
+    assert np.allclose(exposure.read().error, image[1:4, 2:5] / 1000)
+    for kind in (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU):
+        exposure = Exposure(kind(image, wcs.to_header()), mask=kind(image // 48))
+        assert exposure.wcs["CTYPE1"] == "RA---TAN"
+        assert exposure.read().data.sum() == image.sum() - 48
+    assert Exposure(fits.ImageHDU(image)).wcs is None
+    with pytest.raises(InputError, match="no pixels"):
+        Exposure(fits.PrimaryHDU())
+    with pytest.raises(InputError, match="one of its HDUs"):
+        Exposure(fits.HDUList([fits.PrimaryHDU(image)]))
