@@ -58,12 +58,13 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="OUT",
-        help="a .asdf, .fits or .ecsv file; for several images, a folder",
+        help="a .asdf, .fits, .ecsv or .parquet file; for several images, a folder",
     )
     add(
         "--format",
-        choices=("asdf", "fits", "ecsv"),
-        help="of the files in an output folder (default: asdf)",
+        choices=("asdf", "fits", "ecsv", "parquet"),
+        help="of the files in an output folder (default: asdf); parquet merges "
+        "them into a dataset, for surveys too large for memory",
     )
     add(
         "--plot",

@@ -16,10 +16,11 @@ from astropy import units as u
 from astropy.table import QTable
 
 from .._typing import PathLike
-from ..errors import InputError, warn
+from ..errors import InputError, import_extra, warn
 from .ecsv import read_ecsv, write_ecsv
 from .files import first_line, reading
 from .outputs import Stamp, check_output, make_folder, replace_atomically
+from .parquet import read_parquet, write_parquet
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +39,7 @@ __all__ = [
 ]
 
 FORMATS = {".asdf": "asdf", ".fits": "fits", ".fit": "fits", ".ecsv": "ecsv"}
+FORMATS[".parquet"] = "parquet"
 # FITS allows no longer keyword without HIERARCH.
 _LONGEST_KEYWORD = 8
 # What 80 characters leave for a key and its value, after "HIERARCH", "=" and quotes.
@@ -59,7 +61,11 @@ _LARGEST_INTEGER = 2**63 - 2
 def find_format(path: PathLike) -> str:
     """Return the format that an output's suffix asks for."""
     if (suffix := Path(path).suffix.lower()) not in FORMATS:
-        raise InputError(f"the output {path} must end in .asdf, .fits or .ecsv")
+        raise InputError(
+            f"the output {path} must end in .asdf, .fits, .ecsv or .parquet"
+        )
+    if suffix == ".parquet":
+        import_extra("pyarrow", "parquet")
     return FORMATS[suffix]
 
 
@@ -77,7 +83,9 @@ def write_result(
         if kind == "fits":
             _make_fits_safe(catalog).write(scratch, format="fits")
             return
-        write = _write_asdf if kind == "asdf" else _write_ecsv
+        write = {"asdf": _write_asdf, "ecsv": _write_ecsv, "parquet": _write_parquet}[
+            kind
+        ]
         try:
             write(scratch, {"catalog": catalog, **others})
         except (OSError, MemoryError):
@@ -108,6 +116,8 @@ def read_result(path: Path) -> QTable:
     kind = find_format(path)
     if kind == "asdf":
         return read_entry(path, "catalog")
+    if kind == "parquet":
+        return read_parquet(path)
     with reading(path):
         if kind == "ecsv":
             return QTable(read_ecsv(path.read_text("utf-8").split("\n"), path))
@@ -162,6 +172,10 @@ def _keep_savable(others: dict[str, object], path: Path) -> dict[str, object]:
 
 def _write_ecsv(path: Path, tree: dict[str, Any]) -> None:
     path.write_text(write_ecsv(tree["catalog"]), "utf-8", newline="")
+
+
+def _write_parquet(path: Path, tree: dict[str, Any]) -> None:
+    write_parquet(path, tree["catalog"])
 
 
 def _write_asdf(path: Path | BytesIO, tree: dict[str, Any]) -> None:

@@ -17,6 +17,7 @@ from ...validation import one_of
 from ..ecsv import read_ecsv
 from ..files import open_binary, open_fits, reading
 from ..images.layout import split_hdu_suffix
+from ..parquet import read_parquet
 from ..results import read_entry
 from .delimited import read_delimited
 
@@ -51,9 +52,9 @@ def read_catalog(path: PathLike, *, decimal: str | None = None) -> Table:
     Parameters
     ----------
     path : path-like
-        A FITS table, FITS_LDAC, ASCII_HEAD, ECSV, VOTable, IPAC or CSV file, or a
-        result saved as ASDF; it may be compressed. The name of a FITS file or VOTable
-        may end in the table to read, as in ``"sources.fits[2]"``.
+        A FITS table, FITS_LDAC, ASCII_HEAD, ECSV, VOTable, IPAC, Parquet or CSV file,
+        or a result saved as ASDF; it may be compressed. The name of a FITS file or
+        VOTable may end in the table to read, as in ``"sources.fits[2]"``.
     decimal : {".", ","}, optional
         The decimal mark of a CSV file. Needed only if its numbers do not tell.
 
@@ -94,6 +95,8 @@ def read_catalog(path: PathLike, *, decimal: str | None = None) -> Table:
         if start.startswith(b"#ASDF"):
             return Table(read_entry(path, "catalog"))
         content = start + stream.read()
+    if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
+        return Table(read_parquet(path, content))
     if b"<VOTABLE" in content[:_START].replace(b"\0", b""):
         return _read_votable(content, path, hdu)
     return _read_text(_decode(content, path), path, decimal)

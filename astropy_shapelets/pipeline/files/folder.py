@@ -13,6 +13,7 @@ from astropy.table import QTable
 
 from ..._typing import PathLike
 from ...errors import InputError
+from ...io.datasets import begin_dataset
 from ...io.files import bare_name
 from ...io.images.layout import split_hdu_suffix
 from ...io.outputs import check_output, make_folder, read_stamp, replace_atomically
@@ -41,7 +42,10 @@ class OutputFolder:
                 f"several images need a folder as output, not {path}; choose the "
                 "format of the files in it with --format"
             )
-        self.path, self._suffix, self._overwrite = path, suffix, overwrite
+        # A dataset holds only rows, so each image's models are kept in ASDF beside it.
+        self.is_dataset = suffix == "parquet"
+        self.path, self._overwrite = path, overwrite
+        self._suffix = "asdf" if self.is_dataset else suffix
         self.merged = path / f"merged.{suffix}"
         self._merged_stamp = read_stamp(self.merged)
         self._record = path / _RECORD
@@ -63,10 +67,13 @@ class OutputFolder:
         make_folder(self.path)
         inputs = {path.resolve() for job in jobs for path in job.list_paths()}
         pages = [job.plot for job in jobs if job.plot]
-        for path in (self.merged, *(job.output for job in jobs), *pages):
+        merged = [] if self.is_dataset else [self.merged]
+        for path in (*merged, *(job.output for job in jobs), *pages):
             check_output(
                 path, overwrite=self.may_replace, inputs=inputs & {path.resolve()}
             )
+        if self.is_dataset:
+            begin_dataset(self.merged, overwrite=self.may_replace)
         if not self._record.exists():
             self._write_record({})
 

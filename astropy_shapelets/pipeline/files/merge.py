@@ -32,13 +32,14 @@ def merge_catalogs(
         else:
             kept[name] = table
     as_text = any(table["label"].dtype.kind in "SU" for table in kept.values())
-    parts = [_name_rows(table, name, as_text) for name, table in kept.items()]
+    parts = [name_rows(table, name, as_text) for name, table in kept.items()]
     merged = ShearTable(vstack(parts), copy=False)
     merged.meta = _merge_meta({name: t.meta for name, t in kept.items()}, failures)
     return merged
 
 
-def _name_rows(table: QTable, name: str, labels_as_text: bool) -> QTable:
+def name_rows(table: QTable, name: str, labels_as_text: bool) -> QTable:
+    """Return a catalogue without its meta, and with the column ``image``."""
     part = QTable(table, copy=False)
     part.meta = {}
     if "image" not in part.colnames:

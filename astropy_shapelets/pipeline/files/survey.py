@@ -2,8 +2,9 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from io import StringIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,11 +19,13 @@ from ...io.images.chips import Chip
 from ...io.images.layout import HduKey
 from ...io.images.read import ImageFiles
 from ...io.results import read_entry, to_plain
+from ...lensing.dataset import ShearSource
 from ...lensing.mean import MeanShear, mean_shear
 from ...validation import whole_number
 from ..records import collect_warnings
 from ..settings import MAX_THREADS, Settings
 from .cluster import Runner
+from .dataset import Share, merge_shares, run_into_dataset
 from .folder import OutputFolder
 from .job import LOST_PAGES, Job, learn_weights, run_job
 from .merge import merge_catalogs
@@ -43,7 +46,7 @@ class RunSummary:
 
     Attributes
     ----------
-    catalog : `~astropy.table.QTable`
+    catalog : `~astropy.table.QTable` or `ShearDataset`
         All sources. If they come from several images or chips, the column ``image``
         says which.
     shear : `MeanShear`
@@ -70,7 +73,7 @@ class RunSummary:
     shear.ecsv ('field.fits',) {}
     """
 
-    catalog: QTable
+    catalog: ShearSource
     shear: MeanShear
     path: Path
     measured: tuple[str, ...]
@@ -114,9 +117,9 @@ def measure_files(
     images : path-like or list of them
         FITS files, or Roman's ASDF. Each science extension of each is measured.
     output : path-like
-        For one image, a ``.asdf``, ``.fits`` or ``.ecsv`` file. Otherwise a folder,
-        which gets a result for each image and a merged catalogue. Results in it that
-        are up to date are not made again.
+        For one image, a ``.asdf``, ``.fits``, ``.ecsv`` or ``.parquet`` file.
+        Otherwise a folder, which gets a result for each image and a merged catalogue.
+        Results in it that are up to date are not made again.
     hdu, mask_bits : optional
         As for `read_image`.
     error, variance, weight, mask, psf, catalog : path-like or list, optional
@@ -139,8 +142,10 @@ def measure_files(
         uses its fixed weights.
     shear_weights : path-like or array_like, optional
         Use these weights, or those of the estimator in an earlier ASDF result.
-    format : {"asdf", "fits", "ecsv"}, optional
-        The format of the files in an output folder; ASDF by default.
+    format : {"asdf", "fits", "ecsv", "parquet"}, optional
+        The format of the files in an output folder; ASDF by default. With "parquet"
+        the merged catalogue is a `ShearDataset`, which the workers write and no
+        process holds, and each image's own result is in ASDF.
     plot : bool or path-like, optional
         Draw a summary page beside each result, or to this file.
     overwrite : bool, optional
@@ -252,23 +257,33 @@ def _train(jobs: list[Job], folder: OutputFolder | None, runner: Runner) -> np.n
 def _run(
     jobs: list[Job], folder: OutputFolder | None, runner: Runner, progress: bool
 ) -> RunSummary:
-    results = {job.name: folder.read_finished(job) if folder else None for job in jobs}
+    results: dict[str, Any] = dict.fromkeys(job.name for job in jobs)
+    task: Callable[[Job], object] = run_job
+    if folder and folder.is_dataset:
+        task = partial(run_into_dataset, folder)
+    elif folder:
+        results = {job.name: folder.read_finished(job) for job in jobs}
     reused = tuple(name for name, table in results.items() if table is not None)
     pending = [job for job in jobs if results[job.name] is None]
     stream = sys.stderr if progress and len(pending) > 1 else StringIO()
     with ProgressBar(len(pending), file=stream) as bar:
-        for index, result in runner.run(run_job, pending):
+        for index, result in runner.run(task, pending):
             results[pending[index].name] = result
             bar.update()
     failures = {n: str(r) for n, r in results.items() if isinstance(r, InputError)}
     tables = {name: t for name, t in results.items() if isinstance(t, QTable)}
+    shares = {name: s for name, s in results.items() if isinstance(s, Share)}
+    tables |= {name: share.empty for name, share in shares.items()}
+    reused += tuple(name for name, share in shares.items() if share.is_reused)
     if not tables:
         raise _explain_total_failure(failures)
     lost_pages: dict[str, str] = {}
     for each in tables.values():
         lost_pages |= each.meta.pop(LOST_PAGES, {})
-    table: QTable = next(iter(tables.values()))
-    if folder:
+    table: ShearSource = next(iter(tables.values()))
+    if folder and folder.is_dataset:
+        table = merge_shares(folder.merged, shares, to_plain(failures))
+    elif folder:
         table = merge_catalogs(tables, to_plain(failures))
         folder.write_merged(table)
     with collect_warnings() as notes:
