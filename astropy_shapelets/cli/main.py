@@ -67,6 +67,8 @@ def _describe(summary: "RunSummary") -> str:
             f"{len(summary.measured)} measured, {len(summary.reused)} up to date, "
             f"{len(summary.failures)} failed"
         )
+    if used := [each["used"] for each in meta.get("exposures", ())]:
+        lines["exposures"] = f"{sum(used)} of {len(used)} used"
     lines["sources"] = f"{len(summary.catalog)}, {shear.n_sources} with shear weight"
     lines["galaxies"] = str(meta["n_galaxies"])
     lines["stars"] = (

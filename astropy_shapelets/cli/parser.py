@@ -44,8 +44,8 @@ def make_parser() -> argparse.ArgumentParser:
     measure.add_argument(
         "images", nargs="+", metavar="IMAGE", help="a FITS or Roman file"
     )
-    groups = _add_output, _add_image, _add_psf, _add_catalog, _add_shear, _add_speed
-    for add in groups:
+    groups = _add_output, _add_image, _add_joint, _add_psf, _add_catalog, _add_shear
+    for add in (*groups, _add_speed):
         add(measure)
     add_mass_parser(commands)
     return parser
@@ -139,6 +139,40 @@ def _add_image(parser: argparse.ArgumentParser) -> None:
         "--pixel-axes",
         action="store_true",
         help="give the shear in pixel axes even if there is a WCS",
+    )
+
+
+def _add_joint(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("bands and exposures").add_argument
+    add(
+        "--joint",
+        action="store_true",
+        help="make one catalogue from all the images, which show the same sky",
+    )
+    add(
+        "--band",
+        action="append",
+        metavar="NAME",
+        help="once, or once for each image (default with --joint: from the header)",
+    )
+    add(
+        "--zero-point",
+        action="append",
+        type=float,
+        metavar="MAG",
+        help="likewise: the AB magnitude of one count (default: from the header)",
+    )
+    add(
+        "--shear-bands",
+        type=names,
+        metavar="BANDS",
+        help="those that give the shapes, such as r,i (default: all)",
+    )
+    add(
+        "--aperture",
+        type=float,
+        metavar="PIXELS",
+        help="the sigma of the fluxes' aperture (default: to suit the worst seeing)",
     )
 
 

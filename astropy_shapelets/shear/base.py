@@ -326,7 +326,7 @@ class PeakEstimator(ABC, Generic[_Sums]):
 
     @staticmethod
     def _share_outside(peaks: Peaks, owner: np.ndarray) -> float:
-        """Return the share of the weight in no row of a catalogue; warn if it matters."""
+        """Return the share of the weight in no row, and warn if it matters."""
         share = float(peaks.weight[owner < 0].sum() / (peaks.weight.sum() or 1))
         if share > _MAX_OUTSIDE_SHARE:
             warn(
@@ -337,7 +337,7 @@ class PeakEstimator(ABC, Generic[_Sums]):
         return share
 
     def _sampling_doubts(self) -> Iterator[str]:
-        """Yield the ways in which the pixels are too coarse for the PSF or the basis."""
+        """Yield the ways in which the pixels are too coarse."""
         band, fwhm = self._setup.band, min(s.transfer.fwhm for s in self._setups)
         if fwhm < _MIN_FWHM:
             yield (

@@ -19,7 +19,7 @@ from ...shear.engine.noise.image import ImageNoise
 from ...shear.engine.rows import Peaks
 from ...shear.flags import ShearFlag
 from ..prepare import Preparation
-from ..records import ONE_JOB_AT_A_TIME, Stopwatch, collect_warnings
+from ..records import Stopwatch
 from ..settings import Settings
 from ..trial import Trials
 
@@ -30,7 +30,8 @@ _BRIGHT = 15.0
 _MOST_MARKS = 600
 # The PSF's moments are kept on a grid with so many cells to a side.
 _CELLS = 6
-# A source whose size is within this of zero, and within twice its noise more, is a star.
+# A source whose size is within this of zero, and within twice its noise more, is a
+# star.
 _POINT_SIZE = 0.03
 _HARMLESS = int(ShearFlag.NO_WEIGHT | ShearFlag.FILLED)
 
@@ -96,7 +97,7 @@ def inspect(
         settings, method="calibrated", beta=None, snr_min=_BRIGHT, size_min=None
     )
     watch = Stopwatch()
-    with ONE_JOB_AT_A_TIME, collect_warnings() as notes, threadpool_limits(1):
+    with threadpool_limits(1):
         exposure = exposure.replace(wcs=celestial_wcs(exposure.wcs))
         supplied = None
         if exposure.psf is not None:
@@ -126,7 +127,7 @@ def inspect(
         marks=_marks(peaks, trial.estimator.beta),
         saturated=review.field.saturated,
         checks=review.checks,
-        notes=[*notes, *trial.notes, *trial.estimator._sampling_doubts()],
+        notes=[*trial.notes, *trial.estimator._sampling_doubts()],
         artefacts={},
         seconds=watch.seconds,
     )

@@ -18,7 +18,7 @@ from .registration import align, match_fluxes
 
 
 class Entry(NamedTuple):
-    """An exposure that is used: see `Member`. ``shift`` is how far its WCS was moved."""
+    """An exposure that is used; see `Member`. Its WCS was moved by ``shift`` pixels."""
 
     found: Inspection
     warp: Warp
@@ -81,8 +81,8 @@ def lay_out(
     if contradicted:
         for index in contradicted:
             left_out[numbers[index]] = (
-                "its sources do not match those of the exposures that it overlaps; check "
-                "its WCS, and that it shows this field"
+                "its sources do not match those of the exposures that it overlaps; "
+                "check its WCS, and that it shows this field"
             )
         numbers = [n for n in numbers if n not in left_out]
         links, _ = link_exposures(
@@ -170,7 +170,7 @@ def _list_bands(
         raise InputError(f"{name} has no band, but other exposures have; name them all")
     if shear_bands is not None and (not shear_bands or set(shear_bands) - set(bands)):
         raise InputError(
-            f"shear_bands names {', '.join(map(str, shear_bands)) or 'none'}, but the usable "
-            f"exposures' bands are {', '.join(map(str, bands))}"
+            f"shear_bands names {', '.join(map(str, shear_bands)) or 'none'}, but the "
+            f"usable exposures' bands are {', '.join(map(str, bands))}"
         )
     return bands

@@ -98,7 +98,7 @@ def _choose_pairs(
 
 
 def _unmissable(seen: Inspection, other: Inspection, inside: np.ndarray) -> int:
-    """Count the stars of one exposure that the other must show, by their zero points."""
+    """Count the stars of one exposure that the other is deep enough to show."""
     if seen.band != other.band or seen.zero_point is None or other.zero_point is None:
         return 0
     flux = seen.marks.flux * 10 ** (0.4 * (other.zero_point - seen.zero_point))

@@ -1,7 +1,7 @@
 """Many exposures in, one measurement out."""
 
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -115,7 +115,7 @@ def measure_exposures(
     inputs = [
         Input(
             f"exposure {n}",
-            partial(nullcontext[Exposure], each),
+            partial(_hold, each),
             partial(digest_exposure, each),
         )
         for n, each in enumerate(held)
@@ -134,6 +134,11 @@ def measure_exposures(
     for message in result.warnings:
         warn(message)
     return result
+
+
+@contextmanager
+def _hold(exposure: Exposure) -> Iterator[Exposure]:
+    yield exposure
 
 
 @contextmanager

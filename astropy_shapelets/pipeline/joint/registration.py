@@ -16,8 +16,8 @@ from ...imaging.warps import Warp
 from .inspection import Inspection, Marks
 from .matching import Link, group_linked
 
-# In sigmas. A smaller difference is left to the WCS or the zero point; a larger residual
-# is a blend, a variable or a star that has moved.
+# In sigmas. A smaller difference is left to the WCS or the zero point; a larger
+# residual is a blend, a variable or a star that has moved.
 _SIGNIFICANT, _CLIP = 3.0, 4.0
 # Each term of a correction must lower chi-squared by this, and have so many sources.
 _TERM_COST, _SOURCES_PER_TERM = 6.0, 3
@@ -119,7 +119,7 @@ def match_fluxes(
     band: np.ndarray,
     links: Sequence[Link],
 ) -> Photometry:
-    """Scale the exposures of each band to one another, starting from any zero points."""
+    """Scale each band's exposures to one another, starting from any zero points."""
     zero_points, start = [], np.zeros(len(found))
     stated = np.array([each.zero_point for each in found], float)
     for number in range(band.max() + 1):
@@ -141,8 +141,8 @@ def match_fluxes(
         )
         if not len(known) and zero_points[band[own[0]]] is not None:
             warn(
-                f"{names[own[0]]} has no zero point, and shares no stars with an exposure "
-                "that has; its fluxes may be on another scale"
+                f"{names[own[0]]} has no zero point, and shares no stars with an "
+                "exposure that has; its fluxes may be on another scale"
             )
     for n in np.flatnonzero(np.isfinite(stated) & (np.abs(extra) > _CLOUD)).tolist():
         warn(
@@ -171,12 +171,13 @@ def _flux_step(
     if len(left) >= _FEWEST_TO_TELL and robust_sigma(left) > _OTHER_FILTER:
         warn(
             f"the stars of {names[a]} and {names[b]} differ in flux by "
-            f"{robust_sigma(left):.0%} from one to the next. If their filters differ, name "
-            "each one's band: colours would otherwise bias the shear"
+            f"{robust_sigma(left):.0%} from one to the next. If their filters "
+            "differ, name each one's band: colours would otherwise bias the shear"
         )
     if found[a].zero_point is None or found[b].zero_point is None:
         return step, step_err
-    # Galaxies' fluxes differ with the seeing all together, so many are no better than one.
+    # Galaxies' fluxes differ with the seeing all together, so many are no better than
+    # one.
     doubt = step_err if rows is stars else max(step_err, _GALAXY_SCATTER / 2)
     return step * (abs(step) > _SIGNIFICANT * doubt), step_err
 
@@ -187,7 +188,7 @@ def _band_norms(
     scales: np.ndarray,
     links: Sequence[Link],
 ) -> np.ndarray:
-    """Return a factor for each band; without shared sources, they count by noise alike."""
+    """Return a factor for each band; with no shared sources, it equalises noise."""
     depth = [each.sigma * each.falloff.fwhm for each in found] * scales
     start = np.array(
         [-np.log(np.median(depth[band == n])) for n in range(band.max() + 1)]
@@ -223,7 +224,7 @@ def _solve_differences(
     steps: Sequence[tuple[np.ndarray, float]],
     size: int,
 ) -> np.ndarray:
-    """Return rows that best have the given steps between them, and are otherwise small."""
+    """Return the smallest rows that best have the given steps between them."""
     if not pairs:
         return np.zeros((count, size))
     root = 1 / np.array([error for _, error in steps])

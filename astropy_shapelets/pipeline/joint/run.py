@@ -108,7 +108,7 @@ class JointRun:
         )
 
     def _inspect(self) -> tuple[list[str], list[Any]]:
-        """Prepare every exposure; return their keys in the store, and what was found."""
+        """Prepare every exposure; return its key in the store, and what was found."""
         settings = asdict(self.settings)
         keys = [
             digest(source.digest(), settings) if self.store.lasts else str(number)

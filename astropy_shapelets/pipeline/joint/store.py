@@ -41,7 +41,7 @@ class Store:
         self._exposures[key] = exposure
 
     def pixels(self, key: str) -> Exposure:
-        """Return a prepared exposure; only its data, noise and mask are kept for sure."""
+        """Return a prepared exposure's data, noise and mask."""
         return self._exposures[key]
 
 

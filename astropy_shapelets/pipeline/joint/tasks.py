@@ -1,7 +1,7 @@
 """The pieces of work of a joint measurement, which any process can carry out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ...errors import InputError
@@ -11,6 +11,7 @@ from ...shear.base import PeakEstimator
 from ...shear.joint.piece import Member
 from ...shear.joint.plan import Plan
 from ...shear.joint.tile import measure_tile, stack_tile, summarise_tile
+from ..records import ONE_JOB_AT_A_TIME, collect_warnings
 from ..settings import Settings
 from .inspection import Input, Inspection, inspect
 from .layout import Entry
@@ -32,13 +33,17 @@ class InspectionTask:
         return self.store.recall(self.key, self._make)
 
     def _make(self) -> Inspection | InputError:
-        with self.source.open() as exposure:
+        with (
+            ONE_JOB_AT_A_TIME,
+            collect_warnings() as notes,
+            self.source.open() as given,
+        ):
             try:
-                found, prepared = inspect(exposure, self.settings, self.threads)
+                found, prepared = inspect(given, self.settings, self.threads)
             except InputError as error:
                 return error
             self.store.keep_pixels(self.key, prepared)
-        return found
+        return replace(found, notes=[*notes, *found.notes])
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class Aperture:
         shared: np.ndarray,
         inverse_gain: np.ndarray,
     ) -> Fluxes:
-        """Return one band's fluxes, with their response to shear and to the peaks' motion.
+        """Return one band's fluxes, which follow the peaks as shear moves them.
 
         At each peak, ``power`` is the spectrum of the band's noise, and ``shared`` its
         cross spectrum with the sum in which the peak was found.

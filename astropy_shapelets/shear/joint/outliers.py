@@ -21,7 +21,8 @@ from .spectrum import Spectrum
 _SIGNIFICANCE = 5.2
 # Errors of the PSF, the position and the flux scale leave under this share of a source.
 _ALLOWANCE = 0.2
-# In cells: the sigma of the second, smoother search, which finds what is faint and long.
+# In cells: the sigma of the second, smoother search, which finds what is faint and
+# long.
 _WIDE = 1.5
 # Fewer cells than this give no measure of the differences' own scatter.
 _FEWEST_CELLS = 200

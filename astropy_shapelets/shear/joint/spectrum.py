@@ -15,7 +15,8 @@ from ..engine.deconvolution import conversion_matrix
 from ..engine.response import Response, quarter_turns, readout_rows
 
 # In units of 1 / beta. This step sums the basis's products exactly, as their transforms
-# die out within 12 betas; the grid ends this far past the highest order's turning point.
+# die out within 12 betas; the grid ends this far past the highest order's turning
+# point.
 _STEP, _BEYOND = 0.5, 2.9
 # How much the modes f_00 and f_20, f_22, f_42 and f_62 matter to the shear's variance.
 _IMPORTANCE = (1.0, 0.3, 0.5, 0.5, 0.15, 0.15, 0.05, 0.05)
@@ -59,7 +60,7 @@ class Spectrum:
 
     @cached_property
     def flux_terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """The variance of an aperture's ``f_00``; and its and its slopes' noise terms."""
+        """The variance of an aperture's ``f_00``; its and its slopes' noise terms."""
         assert self._aperture is not None
         left = self._kernels(self.flux_readout[[0, 3, 4]], 3, self._aperture)
         return np.abs(left[0, 0]) ** 2 * self.measure, self._terms(left, self._rows)

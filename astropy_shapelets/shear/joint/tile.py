@@ -54,7 +54,7 @@ def measure_tile(
 
 
 def summarise_tile(stack: Stack, estimator: PeakEstimator) -> Any:
-    """Return the estimator's training sums over a tile, or `None` if it has no peaks."""
+    """Return the estimator's training sums over a tile; `None` if it has no peaks."""
     peaks = find_peaks(stack)
     wanted = stack.tile.holds(peaks.x, peaks.y)
     sums = [
