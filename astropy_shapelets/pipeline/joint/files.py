@@ -59,7 +59,8 @@ def measure_jointly(
     if first.plot is not None:
         pages.draw(first.plot, result)
     models = {"psf": result.psf, "estimator": result.estimator}
-    save_result(first.output, first.found, result.catalog, models, first.plot and pages)
+    drawn = pages if first.plot else None
+    save_result(first.output, first.found, result.catalog, models, drawn)
     shutil.rmtree(scratch, ignore_errors=True)
     failures = {e["name"]: e["reason"] for e in meta["exposures"] if not e["used"]}
     return result, failures | pages.lost

@@ -45,7 +45,9 @@ def measure(shear, sky, **options):
 
 @pytest.fixture(scope="module")
 def sky():
-    sky = draw_sky(56, seed=3, spacing=7, galaxy_magnitudes=(22.5, 24), star_density=60)
+    sky = draw_sky(
+        50, seed=3, spacing=5.5, galaxy_magnitudes=(22.5, 24), star_density=25
+    )
     sky["half_light_radius"] = sky["half_light_radius"].clip(max=0.4)
     return sky
 
