@@ -9,8 +9,14 @@ from ..._typing import PathLike
 from ...errors import InputError, warn
 from .header import Cards, read_number, read_word
 
-# The only detectors that images and PSF models are sure to name alike.
-_NIRCAM_SHORT = re.compile(r"NRC[AB][1-4]")
+# The keywords, and those of their values, that images and PSF models write alike.
+_IDENTITIES = {
+    "EXPNUM": r"[1-9]\d*",
+    "CCDNUM": r"[1-9]\d*",
+    "DETPOS": r"[NS]\d+",
+    "DETECTOR": r"NRC[AB][1-4]",
+}
+_NAME_KEYWORDS = ("CCDNAME", "DETPOS", "DETECTOR", "EXTNAME")
 # As many names as fit in a line of a message.
 _LISTED = 8
 
@@ -82,10 +88,9 @@ class Chip:
 
     def check_model(self, cards: Cards, path: PathLike) -> None:
         """Warn if a PSF model's header ``cards`` name another exposure or detector."""
-        for keyword in ("EXPNUM", "CCDNUM", "DETECTOR"):
+        for keyword, pattern in _IDENTITIES.items():
             pair = [read_word(header, keyword) for header in (cards, self.cards)]
-            known = str.isdigit if keyword != "DETECTOR" else _NIRCAM_SHORT.fullmatch
-            if all(map(known, pair)) and pair[0] != pair[1]:
+            if all(re.fullmatch(pattern, word) for word in pair) and len({*pair}) > 1:
                 warn(
                     f"the PSF in {path} is for {keyword} {pair[0]}, but the image has "
                     f"{pair[1]}; check that they belong together"
@@ -93,7 +98,7 @@ class Chip:
 
     def _list_names(self) -> list[str]:
         """Return the names by which a file of PSFs may know this chip."""
-        names = [read_word(self.cards, k) for k in ("CCDNAME", "DETECTOR", "EXTNAME")]
+        names = [read_word(self.cards, k) for k in _NAME_KEYWORDS]
         # Of HST's cameras, ACS and WFC3 number their chips so, and WFPC2 by DETECTOR.
         numbers = (
             read_number(self.cards, k) for k in ("CCDNUM", "CCDCHIP", "DETECTOR")

@@ -34,6 +34,7 @@ _FILTER_NAMES = (
 # Zero points of the pixel values as they are, and zero points of counts per second.
 _ZERO_POINTS = ("MAGZERO", "MAGZP", "PHOTZP", "ZEROPT", "ZEROPNT", "ABMAGZP", "ZPAB")
 _RATE_ZERO_POINTS = ("MAGZPT", "MAGZEROP")
+_NEAR_INFRARED = ("J", "H", "K", "KS")
 # In magnitudes: two cards that agree this well give one zero point, rounded.
 _SAME_ZERO_POINT = 0.01
 # No camera comes near this. Beyond it lie the 99 and 999 that mean "not calibrated".
@@ -169,9 +170,10 @@ def _to_pixel_flux(
 def _read_stated_zero_point(header: Cards, longer: float | None) -> float | None:
     facility = read_facility(header)
     system = read_word(header, "PHOTSYS") + read_word(header, "MAGSYS")
-    if "VEGA" in system or (
-        "AB" not in system and re.search(r"2MASS|WISE|VISTA|UKIRT|WFCAM", facility)
-    ):
+    # IPAC's MAGZP is on the Vega system in the infrared, as are these surveys' own.
+    is_infrared = "MAGZP" in header and read_word(header, "FILTER") in _NEAR_INFRARED
+    is_infrared |= bool(re.search(r"2MASS|WISE|VISTA|UKIRT|WFCAM", facility))
+    if "VEGA" in system or (is_infrared and "AB" not in system):
         return None
     values = _list_zero_points(header, _ZERO_POINTS)
     if not values and longer is not None:

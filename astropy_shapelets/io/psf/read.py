@@ -9,6 +9,7 @@ from ..afw import Archive
 from ..files import open_binary, open_fits, reading
 from ..images import layout
 from ..images.chips import Chip
+from ..images.header import read_word
 from ..images.layout import HduKey, ImageHdu
 from . import piff, surveys
 from .grids import is_grid, read_psf_grid
@@ -208,8 +209,11 @@ def _choose_model(
             f"in '{path}[3]'"
         )
     with reading(path):
-        names = [model.chip_name for model in models]
-    return models[chip.find(names, path, _name_the_hdu(path, models[0].number))]
+        cards = [model.chip_cards for model in models]
+    names = [read_word(each, "DETPOS") for each in cards]
+    place = chip.find(names, path, _name_the_hdu(path, models[0].number))
+    chip.check_model(cards[place], path)
+    return models[place]
 
 
 def _read_saved(path: PathLike, chip: Chip) -> PSFLike:

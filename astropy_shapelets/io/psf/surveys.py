@@ -12,7 +12,7 @@ from ...imaging.wcs import celestial_wcs, sky_jacobian
 from ...psf.polynomial import MAX_DEGREE
 from ...validation import whole_number
 from ..files import reading
-from ..images.header import read_cards
+from ..images.header import Cards, read_cards
 from .drawing import Drawing, fit_drawing, lanczos
 from .images import resample
 
@@ -32,12 +32,14 @@ class ModelHdu(NamedTuple):
     row: int
 
     @property
-    def chip_name(self) -> str:
-        """The CCD that the Legacy Surveys' merged PSFEx files name in each row."""
-        names = {name.upper(): name for name in self.hdu.columns.names}
-        if "CCDNAME" not in names:
-            return ""
-        return str(self.hdu.data[names["CCDNAME"]][self.row]).strip().upper()
+    def chip_cards(self) -> Cards:
+        """The exposure and CCD that the Legacy Surveys' PSFEx files name in each row."""
+        keywords = {"EXPNUM": "EXPNUM", "CCDNAME": "DETPOS"}
+        return {
+            keywords[name.upper()]: self.hdu.data[name][self.row]
+            for name in self.hdu.columns.names
+            if name.upper() in keywords
+        }
 
 
 def list_models(hdus: fits.HDUList) -> list[ModelHdu]:

@@ -61,6 +61,7 @@ def test_bands(cards, band):
         ({"MAGZPT": 24.0, "EXPTIME": 10.0}, None),
         ({"PHOTZP": 24.0, "PHOTSYS": "VEGA"}, None),
         ({"MAGZP": 20.5, "TELESCOP": "WISE"}, None),
+        ({"MAGZP": 20.5, "FILTER": "h"}, None),
         ({"MAGZERO": 30.0, "PHOTZP": 25.0}, None),
         ({"MAGZERO": 99.0, "FLUXMAG0": 0.0}, None),
     ],

@@ -104,3 +104,11 @@ def test_rubin_s_pixels_count_from_the_corner_of_a_larger_image(tmp_path, cards)
     for pixel_axes in (False, True):
         assert_allclose(read_chips(image, path, pixel_axes=pixel_axes), [[5]], 1e-5)
     assert_array_equal(read_catalog(path)["base_SdssCentroid_x"], [4005])
+
+
+def test_a_real_model_of_another_exposure_is_noticed(data_dir):
+    image = next(data_dir.glob("decam_cutout/*ooi*N2.fits"))
+    read_chips(image, psf=next(data_dir.glob("decam_cutout/*psfex.fits")))
+    with pytest.warns(ShapeletsWarning, match="is for (EXPNUM|DETPOS)") as caught:
+        read_chips(image, psf=next(data_dir.glob("legacy*/testcase3/*N11-psfex.fits")))
+    assert len(caught) == 2
