@@ -33,7 +33,7 @@ class ModelHdu(NamedTuple):
 
     @property
     def chip_cards(self) -> Cards:
-        """The exposure and CCD that the Legacy Surveys' PSFEx files name in each row."""
+        """The exposure and CCD, which the Legacy Surveys' PSFEx files name."""
         keywords = {"EXPNUM": "EXPNUM", "CCDNAME": "DETPOS"}
         return {
             keywords[name.upper()]: self.hdu.data[name][self.row]
