@@ -19,7 +19,7 @@ from .pointing import Pointing, tangent_plane
 from .render import check_sources
 from .seeing import Pair, stretch
 from .sky import add_members, draw_sky
-from .stamps import Components, draw_components
+from .stamps import DISC_RADIUS, Components, draw_components
 
 if TYPE_CHECKING:
     from galsim import NFWHalo
@@ -32,6 +32,10 @@ _MARGIN = 5.0
 # A stamp has room for a galaxy that lensing lengthens this much. So stamps are the same
 # under any weak shear, and images that differ only in that subtract cleanly.
 _SPARE_LENGTH = 1.15
+# The light at a place comes mostly from one of this many nearest sources.
+_CANDIDATES = 6
+# For the usual Moffat PSF.
+_HALF_LIGHT_PER_FWHM = 0.6
 # Separate random streams, so that changing one part leaves the others as they were.
 _SKY, _MEMBERS, _LENS, _NOISE, _ARTEFACTS = range(5)
 
@@ -74,6 +78,43 @@ class SimulatedExposures:
     def psfs(self) -> list["ImagePSF | GriddedPSFModel"]:
         """The true PSF of each exposure, oversampled, in a form any estimator takes."""
         return [each.true_psf().model(each.shape) for each in self.pointings]
+
+    def match(self, table: Table, band: str | None = None) -> Table:
+        """Return the row of `truth` that sheds the most light on each row of a table.
+
+        Parameters
+        ----------
+        table : `~astropy.table.Table`
+            With ``x, y`` in the first exposure's pixels.
+        band : str, optional
+            The band of that light: by default the first exposure's.
+
+        Returns
+        -------
+        truth : `~astropy.table.Table`
+            A row for each of ``table``, even for a peak of the noise.
+        """
+        from scipy.spatial import KDTree
+
+        truth, first = self.truth, self.pointings[0]
+        places = [np.nan_to_num(np.array([t["x"], t["y"]]).T) for t in (truth, table)]
+        ranks = np.arange(min(_CANDIDATES, len(truth))) + 1
+        distance, near = KDTree(places[0]).query(places[1], ranks)
+        # Each source is taken for a disc, widened by the PSF.
+        seeing = first.true_psf().parameters(*np.array(first.shape[::-1]) / 2)[0]
+        radius = (
+            np.maximum(truth["half_light_radius"], truth["bulge_radius"]) / first.scale
+        )
+        area = np.array(
+            radius**2 * truth["magnification"] + (_HALF_LIGHT_PER_FWHM * seeing) ** 2
+        )[near]
+        flux = (
+            10 ** (-0.4 * truth[f"mag_{band or first.band}"]) * truth["magnification"]
+        )
+        light = np.log(np.array(flux)[near] / area) - DISC_RADIUS * distance / np.sqrt(
+            area
+        )
+        return truth[near[np.arange(len(near)), light.argmax(1)]]
 
     def observe(
         self,

@@ -28,8 +28,8 @@ _SIDES = np.array(
 )
 # A batch of this many Fourier samples stays in the processor's cache.
 _BATCH_SAMPLES = 40_000
-# The half-light radius of an exponential disc, in scale lengths.
-_DISC_RADIUS = 1.6783469900166605
+#: The half-light radius of an exponential disc, in scale lengths.
+DISC_RADIUS = 1.6783469900166605
 # The bulge's table, in inverse half-light radii. Its ripples have a period of 1.3, and
 # at its end the transform is below 1e-4.
 _TABLE_STEP, _TABLE_END = 0.005, 1000.0
@@ -130,7 +130,7 @@ class _Grid:
 
 
 def _disc(k_squared: np.ndarray) -> np.ndarray:
-    base = 1 + k_squared / _DISC_RADIUS**2
+    base = 1 + k_squared / DISC_RADIUS**2
     return 1 / (base * np.sqrt(base))
 
 

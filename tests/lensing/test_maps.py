@@ -73,6 +73,22 @@ def test_a_uniform_shear_stays_uniform_on_the_sky(make_table, wcs):
     assert abs(g[0]) == pytest.approx(0.05, rel=1e-4)
 
 
+@pytest.mark.parametrize("cell_size", [30, 75, 400])
+def test_a_smoothed_cell_is_the_gaussian_weighted_mean(make_table, halo, cell_size):
+    table = make_table(halo.shear, noise=0.2)
+    grid = shear_map(table, smoothing=150, cell_size=cell_size, local_response=True)
+    x, y = cell_pixels(grid, None)
+    for cell in [(0, 0), (len(x) // 2, len(x) // 3), (-1, 2)]:
+        distance = np.hypot(table["x"] - x[cell], table["y"] - y[cell]) / 150
+        near = table[distance < 4]
+        for name in ("e1", "e2", "r11", "r22"):
+            near[name] *= np.exp(-0.5 * distance[distance < 4] ** 2)
+        expected = mean_shear(near)
+        assert grid.g2[cell] == pytest.approx(expected.g2, abs=0.01 * expected.g2_err)
+        assert grid.g2_err[cell] == pytest.approx(expected.g2_err, rel=0.01)
+        assert grid.n_sources[cell] == pytest.approx(expected.n_sources, rel=0.07)
+
+
 def test_smoothed_errors_match_the_scatter(make_table):
     pulls = []
     for seed in range(25):

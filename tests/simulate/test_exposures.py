@@ -2,7 +2,7 @@ import galsim
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.table import Table
+from astropy.table import Table, vstack
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_shapelets import (
@@ -167,6 +167,15 @@ def test_each_exposure_has_its_own_artefacts_under_any_noise():
         )
         assert np.count_nonzero(hot > 300) == 7
         assert_allclose(line, trail, atol=1e-9)
+
+
+def test_a_place_is_matched_to_the_source_that_lights_it():
+    sky = vstack([one_galaxy(0.0, 0.0)[0], one_galaxy(1.5, 0.0)[0]])
+    sky["label"], sky["mag_i"], sky["mag_r"] = [1, 2], [19, 26], [24, 24]
+    made = simulate_exposures([Pointing((41, 41))], seed=1, sky=sky)
+    places = Table({"x": [20.0, 27.5], "y": [20.0, 20.0]})
+    assert list(made.match(places)["label"]) == [1, 1]
+    assert list(made.match(places, "r")["label"]) == [1, 2]
 
 
 def test_a_seed_fixes_the_sky_and_a_twin_turns_it():

@@ -27,6 +27,8 @@ __all__ = ["NFWFit", "fit_nfw"]
 
 # Noise alone passes this in one field out of 700.
 _DETECTION_SIGMAS = 3.0
+# Noise is this negative in one empty field out of 30,000.
+_RADIAL_SIGMAS = 4.0
 _UPPER_LIMIT_SIGMAS = float(ndtri(0.95))
 # In Mpc. The shear turns right round a halo's centre, so sources nearer than the
 # centre's own error would each make a false minimum.
@@ -45,9 +47,10 @@ class NFWFit:
     mass_interval : `~astropy.units.Quantity`
         The least and greatest mass at 68% confidence.
     upper_limit : `~astropy.units.Quantity`
-        The greatest mass at 95% confidence.
+        The greatest mass at 95% confidence. A negative signal counts as none.
     significance : float
-        In sigmas, of a halo at the given centre with a fixed concentration.
+        In sigmas, of a halo at the given centre with a fixed concentration; negative
+        if the shear is radial.
     detected : bool
         Whether that reaches 3. If not, only the mass is fitted; quote ``upper_limit``.
     concentration, concentration_err : float
@@ -95,7 +98,9 @@ class NFWFit:
     n_sources: int
 
     def __str__(self) -> str:
-        power = int(np.log10(max(self.mass.value, self.mass_err.value, 1)))
+        power = int(
+            np.log10(max((self.mass if self.detected else self.upper_limit).value, 1))
+        )
         mass, error, limit = (
             value.value / 10.0**power
             for value in (self.mass, self.mass_err, self.upper_limit)
@@ -283,12 +288,19 @@ def _pulls(data: Catalogue | Profile, search: Search, profile: QTable) -> np.nda
     """Return the profile's residuals in sigmas."""
     if isinstance(data, Profile):
         return data.e - data.predict(search.halo)[0]
-    pulls = np.array((profile["g_t"] - profile["model"]) / profile["g_t_err"])
-    return pulls[np.isfinite(pulls)]
+    rows = profile[
+        (profile["g_t_err"] > 0) & np.isfinite(profile["g_t"] + profile["model"])
+    ]
+    return np.array((rows["g_t"] - rows["model"]) / rows["g_t_err"])
 
 
 def _doubts(search: Search, fit: NFWFit) -> list[str]:
     doubts = []
+    if fit.significance < -_RADIAL_SIGMAS:
+        doubts.append(
+            f"the shear is radial at {-fit.significance:.1f} sigma, which no mass "
+            "makes; check the centre, and the signs of e1 and e2"
+        )
     if not fit.detected:
         doubts.append(
             f"the halo is seen at only {fit.significance:.1f} sigma, so there is only "

@@ -77,9 +77,7 @@ class Geometry:
     def factor(self, name: str, unit: u.UnitBase | None) -> float:
         """Return the Mpc in a unit of angle, of physical length or of pixels."""
         if unit is not None and unit.is_equivalent((u.rad, u.Mpc)):
-            return float(
-                unit.to(u.Mpc, 1.0, u.plate_scale(u.rad / (self.distance * u.Mpc)))
-            )
+            return float(unit.to(u.Mpc, 1.0, self.distances.angles(self.z_lens)))
         if unit == u.pix and self.pixel:
             return self.pixel
         raise InputError(
@@ -96,8 +94,9 @@ class Geometry:
             if value is not None:
                 if np.ndim(value):
                     raise InputError(f"{name} must be one radius, not {value}")
-                factor = self.factor(name, getattr(value, "unit", None))
-                limits[index] = factor * value.value
+                # Zero alone needs no unit.
+                unit = getattr(value, "unit", None if np.asarray(value) else u.Mpc)
+                limits[index] = self.factor(name, unit) * getattr(value, "value", 0)
         if not 0 <= limits[0] < limits[1]:
             raise InputError(
                 "r_min must be from zero to r_max, but they are {:.3g} and {:.3g} "

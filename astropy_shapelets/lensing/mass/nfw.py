@@ -137,9 +137,19 @@ class NFWLens(Fittable1DModel):
         if _OUTPUTS[output] == u.one:
             self._strengths()
         super().__init__(mass=mass, concentration=concentration, **kwargs)
-        distance = float(self._distances.angular(self._z_lens))
-        self._angles = u.plate_scale(u.rad / (distance * u.Mpc))
-        self.input_units_equivalencies = {"x": self._angles}
+        self._allow_angles()
+
+    def __getstate__(self) -> dict[str, object]:
+        # An equivalency holds functions that cannot be pickled.
+        return vars(self) | {"input_units_equivalencies": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._allow_angles()
+
+    def _allow_angles(self) -> None:
+        angles = self._distances.angles(self._z_lens)
+        self.input_units_equivalencies = {self.inputs[0]: angles}
 
     @property
     def z_lens(self) -> float:
@@ -234,7 +244,9 @@ class NFWLens(Fittable1DModel):
 
     def _own(self, output: str, radius: u.Quantity) -> np.ndarray:
         try:
-            length = u.Quantity(radius).to_value(u.Mpc, self._angles)
+            length = u.Quantity(radius).to_value(
+                u.Mpc, self._distances.angles(self._z_lens)
+            )
         except u.UnitsError as error:
             raise InputError(
                 f"the radius {radius} must be an angle or a length"

@@ -62,6 +62,10 @@ class Distances:
         """Return the angular-diameter distance."""
         return self._transverse(self._comoving(np.log1p(z))) / np.add(1, z)
 
+    def angles(self, z: float) -> u.Equivalency:
+        """Return the equivalency of angles and physical lengths at a redshift."""
+        return u.plate_scale(u.rad / (float(self.angular(z)) * u.Mpc))
+
     def strength(self, z_lens: ArrayLike, z_source: ArrayLike) -> np.ndarray:
         """Return one over the critical surface density; zero for a source in front."""
         lens = self._comoving(np.log1p(z_lens))

@@ -14,6 +14,8 @@ MASS, CONCENTRATION, WEST, NORTH = range(4)
 BOUNDS = np.array([(log(1e8), log(5e16)), (log(0.3), log(40)), (-1, 1), (-1, 1)])
 # Under this error in a logarithm, the chi-square is a parabola as far as matters.
 _SMALL_ERROR = 0.02
+# Where no halo fits, the signal that is looked for has the shape of a cluster's.
+_CLUSTER = log(1e14)
 # Of the finite differences in every parameter.
 _STEP = 1e-6
 
@@ -27,12 +29,15 @@ class Search:
         All four parameters.
     covariance : `~numpy.ndarray`
         That of the free ones.
+    significance : float
+        By how many sigmas the best halo beats none; negative if the shear is radial.
     """
 
     def __init__(
         self, data: Catalogue | Profile, start: np.ndarray, free: list[int]
     ) -> None:
-        self.data, self.free, self._scale = data, free, data.rough_scale
+        self.data, self.free = data, free
+        self._e, self._scale = data.e, data.rough_scale
         # The misfit is flat at small masses, so a descent needs a good start.
         masses = np.linspace(BOUNDS[MASS, 0], BOUNDS[MASS, 1], 30)
         start = min((np.r_[mass, start[1:]] for mass in masses), key=self._chi2)
@@ -40,17 +45,19 @@ class Search:
         self.is_empty = self._chi2(self.best) >= 0
         self.covariance, self._scale = self._errors()
         self._least = min(self._chi2(self.best), 0.0)
+        self.significance = float(np.sqrt(abs(self._least)))
+        if self.is_empty:
+            f, response = data.predict(_halo(np.r_[_CLUSTER, self.best[1:]]))
+            noise = np.sqrt(abs(np.vdot(f, response * f)) * self._scale)
+            self.significance = min(float(np.vdot(f, data.e).real / noise), 0.0)
+            # A negative signal is noise or a fault, and must not tighten a limit.
+            self._e = 0 * data.e
 
     @property
     def halo(self) -> Halo:
         """The best halo, which has no mass if none fits better than nothing."""
         halo = _halo(self.best)
         return halo._replace(mass=0.0) if self.is_empty else halo
-
-    @property
-    def significance(self) -> float:
-        """By how many sigmas the best halo is preferred to none."""
-        return float(np.sqrt(abs(self._least)))
 
     def is_at_bound(self, index: int) -> bool:
         """Tell whether a parameter ran to an end of its range."""
@@ -93,7 +100,7 @@ class Search:
     def _chi2(self, parameters: np.ndarray) -> float:
         """Return the chi-square, less that of no halo."""
         f, response = self.data.predict(_halo(parameters))
-        return float(np.vdot(f, response * f - 2 * self.data.e).real / self._scale)
+        return float(np.vdot(f, response * f - 2 * self._e).real / self._scale)
 
     def _descend(self, start: np.ndarray, free: list[int]) -> np.ndarray:
         point = start.copy()
@@ -116,8 +123,7 @@ class Search:
 
     def _errors(self) -> tuple[np.ndarray, float]:
         """Return the covariance, and the divisor that makes the misfit a chi-square."""
-        # The shape of the signal that an upper limit rules out is that of a cluster.
-        point = np.r_[log(1e14), self.best[1:]] if self.is_empty else self.best
+        point = np.r_[_CLUSTER, self.best[1:]] if self.is_empty else self.best
         f, response = self.data.predict(_halo(point))
         steps = _STEP * np.eye(4)[self.free]
         slopes = (

@@ -170,6 +170,16 @@ def test_no_signal_gives_an_upper_limit_that_holds(make_cluster):
     assert 0 < np.mean(masses == 0) < 0.6
 
 
+def test_the_wrong_sign_is_reported_and_gives_no_tight_limit(lens, noisy):
+    table = noisy.copy()
+    table["e1"], table["e2"] = -table["e1"], -table["e2"]
+    with pytest.warns(ShapeletsWarning) as caught:
+        result = fit(lens, table)
+    assert "check the centre, and the signs" in str(caught[0].message)
+    assert result.significance < -5
+    assert result.upper_limit.value > 3e13
+
+
 def test_a_centre_off_the_field_must_be_meant(lens, rings):
     half = rings[rings["x"] > 1200]
     with pytest.raises(InputError, match=r"off the field, 0\.[67]\d* arcmin"):

@@ -1,3 +1,5 @@
+import pickle
+
 import asdf
 import numpy as np
 import pytest
@@ -84,6 +86,11 @@ def test_another_overdensity_has_that_mean_density():
     x = 4 * np.cbrt((mass / halo.mass).value * 200 / 500)
     inside, whole = (quad(lambda x: x / (1 + x) ** 2, 0, end)[0] for end in (x, 4))
     assert mass.value == pytest.approx(1e15 * inside / whole)
+
+
+def test_it_can_be_sent_to_another_process():
+    halo = NFWLens(1e15, z_lens=0.3, z_source=1)
+    assert pickle.loads(pickle.dumps(halo))(2 * u.arcmin) == halo(2 * u.arcmin)
 
 
 def test_astropy_fits_it_in_any_unit():
