@@ -1,6 +1,7 @@
 """One frame on the sky for several exposures, and the map from it to each of them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -89,8 +90,9 @@ class Warp:
         along = [np.linspace(-0.5, n - 0.5, per_side) for n in self.shape[::-1]]
         return np.reshape(np.meshgrid(*along), (2, -1)).T
 
+    @cached_property
     def bounds(self) -> np.ndarray:
-        """Return the lowest and the highest ``(x, y)`` of the exposure in the frame."""
+        """The lowest and the highest ``(x, y)`` of the exposure in the frame."""
         outline = self.to_frame(self.spread(5))
         return np.array([outline.min(0), outline.max(0)])
 
@@ -114,7 +116,10 @@ class Warp:
             np.linalg.inv(self.matrix),
         )
         for _ in range(_INVERSION_STEPS):
-            places += (pixels - self.to_pixels(places)) @ inverse.T
+            miss = pixels - self.to_pixels(places)
+            places += miss @ inverse.T
+            if not np.any(np.abs(miss) > _ACCURACY):
+                break
         return places
 
     def jacobian(self, places: np.ndarray) -> np.ndarray:

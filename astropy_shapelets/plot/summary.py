@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import ShapeletsWarning, import_extra
+from ..imaging.statistics import sky_level_and_sigma
 from ..imaging.tiles import Tile
 from ..lensing.maps import shear_map
 from ..lensing.mean import mean_shear
@@ -100,9 +101,16 @@ def _write_heading(ax: Axes, measurement: Measurement, doubts: list[str]) -> Non
         f"PSF FWHM {meta['psf_fwhm']:.2f} px, "
         + (f"from {stars} stars" if stars else "supplied"),
         f"beta {meta['beta']:.2f} px",
-        f"sky rms {meta['noise_rms']:.3g}, "
-        f"neighbouring pixels correlated by {meta['noise_correlation']:z.2f}",
     ]
+    if used := [each["used"] for each in meta.get("exposures", ())]:
+        facts.append(
+            f"{sum(used)} of {len(used)} exposures, of which the first is drawn"
+        )
+    else:
+        facts.append(
+            f"sky rms {meta['noise_rms']:.3g}, "
+            f"neighbouring pixels correlated by {meta['noise_correlation']:z.2f}"
+        )
     ax.set_axis_off()
     colour = RED if doubts else BLUE
     rows: list[tuple[str, int, dict[str, Any]]] = [
@@ -125,7 +133,7 @@ def _write_heading(ax: Axes, measurement: Measurement, doubts: list[str]) -> Non
 
 
 def _has_stars(measurement: Measurement) -> bool:
-    return getattr(measurement.psf, "stars", None) is not None
+    return getattr(measurement._exposure.psf, "stars", None) is not None
 
 
 def _leave_blank(ax: Axes, title: str, message: str) -> str:
@@ -141,12 +149,12 @@ def _sky(ax: Axes, measurement: Measurement) -> str:
     ny, nx = exposure.shape
     step = slice(None, None, -(-max(ny, nx) // _PREVIEW_SIDE))
     data, _, bad = exposure.read((step, step))
-    rms = measurement.catalog.meta["noise_rms"]
+    rms = sky_level_and_sigma(data[~bad])[1] or largest(data) / 100
     style: dict[str, Any] = {"origin": "lower", "extent": Tile.whole((ny, nx)).box}
     ax.imshow(data, cmap="gray_r", vmin=-rms, vmax=3 * rms, **style)
     masked = np.ma.masked_equal(bad, False)
     ax.imshow(masked, cmap=ListedColormap([_MASK_COLOUR]), **style)
-    if (stars := getattr(measurement.psf, "stars", None)) is not None:
+    if (stars := getattr(measurement._exposure.psf, "stars", None)) is not None:
         rejected = ~np.isin(stars["reason"], ["", "faint", "extended", "surplus"])
         for rows, colour in ((stars["used"], BLUE), (rejected, RED)):
             x, y = stars["x"][rows], stars["y"][rows]
@@ -162,9 +170,9 @@ def _sky(ax: Axes, measurement: Measurement) -> str:
 
 def _locus(ax: Axes, measurement: Measurement) -> str:
     if _has_stars(measurement):
-        plot_stellar_locus(measurement.psf, ax=ax)
+        plot_stellar_locus(measurement._exposure.psf, ax=ax)
         return "The stars used should form one narrow, level band beneath the galaxies."
-    transfer = as_kernel(measurement.psf).transfer()
+    transfer = as_kernel(measurement._exposure.psf).transfer()
     (x,), (y,) = transfer.sample_positions(1)
     image = transfer.image(x, y, 2 * int(3 * transfer.fwhm) + 3)
     show_light(ax, image, largest(image), "Supplied PSF")
@@ -173,14 +181,14 @@ def _locus(ax: Axes, measurement: Measurement) -> str:
 
 
 def _whiskers(ax: Axes, measurement: Measurement) -> str:
-    plot_psf_whiskers(measurement.psf, ax=ax)
+    plot_psf_whiskers(measurement._exposure.psf, ax=ax)
     if _has_stars(measurement):
         return "The model (grey) should follow the stars (blue)."
     return "The shear map should not resemble this."
 
 
 def _residuals(ax: Axes, measurement: Measurement) -> str:
-    psf = measurement.psf
+    psf = measurement._exposure.psf
     if not isinstance(psf, VaryingShapeletPSF) or psf.stars is None:
         return _leave_blank(ax, "Stars - model", "The PSF was supplied,\nnot fitted")
     plot_psf_residuals(psf, ax=ax)

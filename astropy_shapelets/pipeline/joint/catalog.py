@@ -98,7 +98,10 @@ def tabulate_stack(
         "aperture": (plan.aperture or plan.band.beta) * plan.step,
         "outside_share": outside,
     }
-    del meta["psf_fwhm"]
+    used = layout.entries.values()
+    meta["psf_fwhm"] = float(
+        np.median([e.found.falloff.fwhm / e.warp.zoom for e in used])
+    )
     sky = None if frame is None else sky_position(frame, *places.T)
     return make_shear_table(rows, label, sky, layout.flux_scales, meta)
 

@@ -78,7 +78,7 @@ def group_linked(count: int, pairs: Sequence[Sequence[int]]) -> np.ndarray:
 def _choose_pairs(
     found: Sequence[Inspection], warps: Sequence[Warp]
 ) -> list[tuple[int, int]]:
-    low, high = np.transpose([warp.bounds() for warp in warps], (1, 0, 2))
+    low, high = np.transpose([warp.bounds for warp in warps], (1, 0, 2))
     bands, pairs = np.array([str(each.band) for each in found]), set()
     for a in range(len(found)):
         sides = np.minimum(high, high[a]) - np.maximum(low, low[a])

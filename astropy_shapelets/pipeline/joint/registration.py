@@ -22,7 +22,7 @@ _SIGNIFICANT, _CLIP = 3.0, 4.0
 # Each term of a correction must lower chi-squared by this, and have so many sources.
 _TERM_COST, _SOURCES_PER_TERM = 6.0, 3
 # Each pass corrects every exposure against its partners' last positions.
-_PASSES = 3
+_PASSES = 2
 # Stars' fluxes scatter by this beyond their noise, and galaxies' by the second, since
 # the exposures measure them in different apertures.
 _STAR_SCATTER, _GALAXY_SCATTER = 0.005, 0.06

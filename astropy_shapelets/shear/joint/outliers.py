@@ -24,6 +24,8 @@ _ALLOWANCE = 0.2
 # In cells: the sigma of the second, smoother search, which finds what is faint and
 # long.
 _WIDE = 1.5
+# That smoothing leaves at least this of unit noise.
+_WIDE_SIGMA = 1 / (2 * np.sqrt(np.pi) * _WIDE)
 # Fewer cells than this give no measure of the differences' own scatter.
 _FEWEST_CELLS = 200
 
@@ -49,48 +51,41 @@ def find_outliers(
         mean[piece.window.within(outer)] += _repeat(weight) * image
     mean /= _repeat(np.where(count, total, 1))
 
-    scores, worst = [], np.zeros(total.shape)
+    verdicts, worst = [], np.zeros(total.shape)
     for piece, weight, image in zip(pieces, weights, images, strict=True):
         cells, others = piece.cells_within(outer), mean[piece.window.within(outer)]
         share = np.divide(weight, total[cells], out=0 * weight, where=count[cells] > 1)
-        score = _score(image, others, weight, share)
-        # Two exposures differ alike from each other, and the brighter is to blame.
-        score = np.where(
-            score > 0, score + np.abs(centres(image)) * total[cells] ** 0.5, 0
-        )
-        worst[cells] = np.maximum(worst[cells], score)
-        scores.append(score)
-    return [
-        (score > 0) & (score == worst[piece.cells_within(outer)])
-        for piece, score in zip(pieces, scores, strict=True)
-    ]
+        decisive, blame = _compare(image, others, weight, share)
+        # Two exposures depart alike from each other, and then the brighter is blamed.
+        brightness = np.abs(smooth(centres(image), _WIDE)) * (weight > 0)
+        blame = np.where(count[cells] == 2, brightness, blame)
+        worst[cells] = np.maximum(worst[cells], blame)
+        verdicts.append((cells, decisive, blame))
+    return [decisive & (blame == worst[cells]) for cells, decisive, blame in verdicts]
 
 
-def _score(
+def _compare(
     image: np.ndarray, mean: np.ndarray, weight: np.ndarray, share: np.ndarray
-) -> np.ndarray:
-    """Return a piece's departure in sigmas, in the cells where that is decisive."""
-    compared = (share > 0) & (share < 1)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where a piece surely departs from the others, and by how much."""
+    compared, decisive = (share > 0) & (share < 1), np.zeros(share.shape, bool)
     if compared.sum() < _FEWEST_CELLS:
-        return np.zeros(share.shape)
-    # These take the piece's own part out of the mean.
+        return decisive, np.zeros(share.shape)
+    # This takes the piece's own part out of the mean.
     lever = np.divide(1, 1 - share, out=0 * share, where=compared)
-    to_sigmas = np.sqrt(weight * lever)
-    difference = image - mean
+    to_sigmas, difference = np.sqrt(weight * lever), image - mean
     pulls = centres(difference) * to_sigmas
     others = centres(image) - centres(difference) * lever
     light = np.minimum(np.abs(others), np.abs(centres(image)))
     allowed = _ALLOWANCE * light * to_sigmas / lever.clip(1)
-    score = np.zeros(share.shape)
-    wide = smooth(pulls, _WIDE)
-    for usual, highest, margin in (
-        (pulls, pool(np.abs(difference), np.maximum) * to_sigmas, allowed),
-        (wide, np.abs(wide) * compared, smooth(allowed, _WIDE)),
+    wide = smooth(pulls, _WIDE) * compared
+    for usual, least, highest, margin in (
+        (pulls, 1.0, pool(np.abs(difference), np.maximum) * to_sigmas, allowed),
+        (wide, _WIDE_SIGMA, np.abs(wide), smooth(allowed, _WIDE)),
     ):
-        sigma = max(robust_sigma(usual[compared][::3]), 1.0 if usual is pulls else 0.2)
-        limit = _SIGNIFICANCE * sigma + ndimage.maximum_filter(margin, 3)
-        score = np.maximum(score, np.where(highest > limit, highest / sigma, 0))
-    return score
+        sigma = max(robust_sigma(usual[compared][::3]), least)
+        decisive |= highest > _SIGNIFICANCE * sigma + ndimage.maximum_filter(margin, 3)
+    return decisive, np.abs(wide)
 
 
 def _repeat(cells: np.ndarray) -> np.ndarray:

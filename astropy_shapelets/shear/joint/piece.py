@@ -106,7 +106,7 @@ def cut_pieces(
     number: int, member: Member, plan: Plan, spectrum: Spectrum, outer: Tile
 ) -> Iterator[Piece]:
     """Yield the pieces of an exposure that lie in a tile and its margin."""
-    low, high = (member.warp.bounds() - plan.origin) / plan.step // CELL * CELL
+    low, high = (member.warp.bounds - plan.origin) / plan.step // CELL * CELL
     x0, y0 = np.maximum(low, outer[::2]).astype(int).tolist()
     x1, y1 = np.minimum(high + CELL, outer[1::2]).astype(int).tolist()
     if x1 <= x0 or y1 <= y0:

@@ -109,7 +109,7 @@ class Plan:
 
     def tiles_under(self, warp: Warp, margin: int = 0) -> list[Tile]:
         """Return the tiles that an exposure may reach, with their margins."""
-        low, high = (warp.bounds() - self.origin) / self.step + [[-margin], [margin]]
+        low, high = (warp.bounds - self.origin) / self.step + [[-margin], [margin]]
         spans = []
         for a, b, length in zip(low, high, self.shape[::-1], strict=True):
             side = CELL * ceil(length / ceil(length / self.tile_side) / CELL)
@@ -150,7 +150,7 @@ def make_plan(
     if aperture is None and len(by_band) > 1:
         aperture = _choose_aperture(seeings, by_band, beta, band)
 
-    corners = np.concatenate([each.warp.bounds() for each in seeings])
+    corners = np.concatenate([each.warp.bounds for each in seeings])
     origin = np.floor(corners.min(0))
     nx, ny = CELL * np.ceil((corners.max(0) - origin + 1) / step / CELL).astype(int)
     side = TILE_SIDE * np.sqrt(min(1, _FULL_DEPTH / cover.sum(0).max()))

@@ -33,7 +33,7 @@ def simulated():
         Pointing(SHAPE, psf=0.75, dither=(-4, 9), flip=True, zero_point=32.3),
     ]
     sky = draw_sky(110, seed=2, galaxy_magnitudes=(21, 25), star_density=25)
-    return simulate_exposures(pointings, seed=2, sky=sky, shear=(0.15, -0.1))
+    return simulate_exposures(pointings, seed=2, sky=sky, shear=(0.25, -0.1))
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +73,7 @@ def test_the_sum_is_deeper_and_wider_and_counts_each_galaxy_once(result, exposur
     assert np.median(stacked["snr"] / single["snr"]) > 1.3
     assert table["x"].max() > SHAPE[1] + 20
     assert not KDTree(np.c_[table["x"], table["y"]]).query_pairs(2.0)
-    assert abs(result.shear.g1 - 0.15) < 3 * result.shear.g1_err < 0.15
+    assert abs(result.shear.g1 - 0.25) < 3 * result.shear.g1_err < 0.25
     assert result.checks["passed"].all()
 
 
@@ -195,7 +195,7 @@ def test_without_a_wcs_exposures_share_their_pixels(simulated):
     ]
     found = measure_exposures(pair, method="linear")
     assert found.catalog.meta["frame"] == "pixel"
-    assert abs(found.shear.g1 - 0.15) < 3 * found.shear.g1_err < 0.15
+    assert abs(found.shear.g1 - 0.25) < 2.5 * found.shear.g1_err < 0.25
 
 
 @pytest.mark.parametrize(
