@@ -1,24 +1,34 @@
 """Make an exposure ready to measure: mask it, take off its sky, and find its PSF."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from ..imaging.detection import DEFAULT_THRESHOLD, detect
+from .._typing import PSFLike
+from ..errors import InputError, warn
+from ..imaging.artefacts.hits.lookalikes import Lookalikes
+from ..imaging.artefacts.hits.sharpness import REACH, psf_width
+from ..imaging.artefacts.hits.suspects import SHARPEST_PSF
+from ..imaging.artefacts.record import MaskRecord
+from ..imaging.artefacts.search import ArtefactSearch, choose_kinds
+from ..imaging.detection import detect
 from ..imaging.exposure import Exposure
 from ..imaging.masks import mask_defects, mask_saturated_stars
 from ..imaging.regions import sharpen_noise
 from ..imaging.sky import DEFAULT_BOX, remove_sky
-from ..imaging.sources import Sources
+from ..models.kernel.adapter import as_kernel
 from ..psf.build import build_psf
 from ..psf.piecewise import PiecewiseShapeletPSF
-from .records import Stopwatch
+from ..psf.varying import VaryingShapeletPSF
+from .records import Stopwatch, collect_warnings
 from .settings import Settings
 
-# Smoothing this much too wide or narrow loses under 6% of a source's S/N.
-_WIDTH_TOLERANCE = 1.4
 # In pixels: typical seeing, for the search that finds the stars.
 _FIRST_FWHM = 3.5
-# Sources are detected this far below the estimator's floor, so that none is left out.
-_THRESHOLD_PER_FLOOR = 0.8
+# So many sources of one size and shape are stars; a few could be galaxies by chance.
+_SURE_LOCUS = 8
+# Stripes above this, in sigma, add over 1% to the variance that the sky's rms implies.
+_NOISY_STRIPES = 0.1
 
 
 class Preparation:
@@ -27,53 +37,97 @@ class Preparation:
     Attributes
     ----------
     exposure : `Exposure`
-        Masked, without its sky, and with a noise and a PSF.
+        Masked, without its sky and artefacts, and with a noise and a PSF. Its
+        ``mask_record`` tells what was masked and why.
     """
 
     def __init__(
         self, exposure: Exposure, settings: Settings, threads: int, watch: Stopwatch
     ) -> None:
         self._settings, self._threads, self._watch = settings, threads, watch
-        self._found: tuple[float, Sources] | None = None
+        self._given, kinds = exposure, choose_kinds(settings.artefacts)
         with watch.timing("masks"):
             level = settings.saturation or exposure.saturation
             exposure = mask_defects(
                 exposure, level, from_header=not settings.saturation
             )
-        with watch.timing("background"):
-            self._flat = remove_sky(
+        flat = self._without_sky(exposure)
+        with watch.timing("artefacts"):
+            self._search = ArtefactSearch(flat, kinds, threads)
+        self._flat = self._search.exposure
+        if flat.noise_is_measured and self._search.stripe_rms > _NOISY_STRIPES:
+            self._flat = self._without_sky(self._flat.replace(noise=None))
+        self.exposure = (
+            self.with_own_psf() if exposure.psf is None else self._cleaned(self._flat)
+        )
+
+    def _without_sky(self, exposure: Exposure) -> Exposure:
+        with self._watch.timing("background"):
+            return remove_sky(
                 exposure,
-                settings.background_box,
-                trust_error=settings.noise != "auto",
-                threads=threads,
+                self._settings.background_box,
+                trust_error=self._settings.noise != "auto",
+                threads=self._threads,
             ).replace(noise_is_measured=exposure.noise is None)
-        self.exposure = self.with_own_psf() if exposure.psf is None else self._flat
 
     def with_own_psf(self) -> Exposure:
         """Return the exposure with a PSF from its stars, whether or not it had one."""
-        settings, candidates = self._settings, self.find_sources(_FIRST_FWHM)
+        psf = self._psf_without_lookalikes()
+        psf = self._build_psf(None) if psf is None else psf
         with self._watch.timing("psf"):
-            psf = build_psf(
-                self._flat,
-                candidates,
-                degree=settings.psf_degree,
-                regions=settings.psf_regions,
-            )
             exposure = mask_saturated_stars(self._flat, psf.stars).replace(psf=psf)
             if isinstance(psf, PiecewiseShapeletPSF) and exposure.noise_is_measured:
-                reach = settings.background_box or DEFAULT_BOX
+                reach = self._settings.background_box or DEFAULT_BOX
                 exposure = sharpen_noise(exposure, psf._regions.numbers, reach)
-        return exposure
+        return self._cleaned(exposure)
 
-    def find_sources(self, fwhm: float) -> Sources:
-        """Detect sources; again, only if the smoothing is much different."""
-        last = self._found
-        if last is None or abs(np.log(fwhm / last[0])) >= np.log(_WIDTH_TOLERANCE):
-            floor = self._settings.snr_min or np.inf
-            threshold = min(DEFAULT_THRESHOLD, _THRESHOLD_PER_FLOOR * floor)
-            with self._watch.timing("detection"):
-                found = detect(
-                    self._flat, fwhm=fwhm, threshold=threshold, threads=self._threads
-                )
-            last = self._found = fwhm, found
-        return last[1]
+    def _psf_without_lookalikes(self) -> "VaryingShapeletPSF | None":
+        """Return the PSF of the wider stars, if the sharpest look like resampled hits.
+
+        If there are no wider stars, those were stars after all.
+        """
+        if (spots := self._search.lookalikes()) is None:
+            return None
+        with suppress(InputError):
+            with collect_warnings() as notes:
+                psf = self._build_psf(spots)
+            count = 0 if psf.stars is None else psf.stars["used"].sum()
+            if count >= _SURE_LOCUS and _widths(psf)[0] > spots.limit:
+                for note in notes:
+                    warn(note)
+                return psf
+        return None
+
+    def _build_psf(self, spots: Lookalikes | None) -> VaryingShapeletPSF:
+        with self._watch.timing("artefacts"):
+            hits = self._search.before_psf(spots.limit if spots else SHARPEST_PSF)
+            clean = hits.apply(self._flat)
+        with self._watch.timing("detection"):
+            candidates = detect(clean, fwhm=_FIRST_FWHM, threads=self._threads)
+        with self._watch.timing("psf"):
+            return build_psf(
+                clean,
+                spots.dropped_from(candidates) if spots else candidates,
+                degree=self._settings.psf_degree,
+                regions=self._settings.psf_regions,
+            )
+
+    def _cleaned(self, exposure: Exposure) -> Exposure:
+        """Mask the artefacts that an exposure's PSF shows, and keep the reasons."""
+        with self._watch.timing("artefacts"):
+            finding = self._search.given_psf(*_widths(exposure.psf))
+            rms = self._search.stripe_rms
+            record = MaskRecord(self._given, exposure, finding.artefacts, rms)
+            return finding.apply(exposure).replace(mask_record=record)
+
+
+def _widths(psf: PSFLike) -> tuple[float, float]:
+    """Return the least `psf_width` anywhere in the field, and the usual FWHM."""
+    pieces = psf.pieces if isinstance(psf, PiecewiseShapeletPSF) else [psf]
+    transfers = [as_kernel(piece).transfer() for piece in pieces]
+    least = min(
+        psf_width(transfer.image(x, y, 2 * REACH + 1))
+        for transfer in transfers
+        for x, y in zip(*transfer.sample_positions(2), strict=True)
+    )
+    return least, float(np.median([transfer.fwhm for transfer in transfers]))

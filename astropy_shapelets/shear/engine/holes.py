@@ -36,6 +36,11 @@ class Holes:
         Sets how far a hole's influence reaches.
     fwhm : float
         Of the PSF, which sets how smooth sources are.
+
+    Attributes
+    ----------
+    large : `~numpy.ndarray`
+        The mask of the holes that are too large to fill.
     """
 
     def __init__(self, bad: np.ndarray, band: Band, fwhm: float) -> None:
@@ -44,18 +49,19 @@ class Holes:
         count = bad.astype(np.uint8)
         for axis in (0, 1):
             count = sum(np.roll(count, step, axis) for step in range(-_HALF, _HALF + 1))  # type: ignore[assignment]
-        self._large = bad & grow(bad & (count > most), _HALF)
-        self._iy, self._ix = np.nonzero(bad & ~self._large)
+        self.large = bad & grow(bad & (count > most), _HALF)
+        self._large = self.large
+        self._iy, self._ix = np.nonzero(bad & ~self.large)
 
     @cached_property
     def _distance(self) -> np.ndarray | None:
         """The distance from each pixel to the nearest large hole, if there is one."""
-        if not self._large.any():
+        if not self.large.any():
             return None
         limit = ceil(clearance(self._band)) + 1
-        distance = np.full(self._large.shape, limit, np.float32)
-        for box in ndimage.find_objects(ndimage.label(grow(self._large, limit))[0]):
-            local = ndimage.distance_transform_edt(~self._large[box])
+        distance = np.full(self.large.shape, limit, np.float32)
+        for box in ndimage.find_objects(ndimage.label(grow(self.large, limit))[0]):
+            local = ndimage.distance_transform_edt(~self.large[box])
             np.minimum(distance[box], local, out=distance[box], casting="same_kind")
         return distance
 
