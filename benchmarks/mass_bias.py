@@ -31,7 +31,7 @@ R_MIN = 0.15 * u.Mpc
 # Galaxies within r200 of a cluster of 1e15 Msun, down to 5.5 magnitudes below a giant.
 MEMBERS = 500
 # The cut keeps galaxies this much bluer in g - i than the cluster's red sequence.
-COLOR_MARGIN = 0.6
+COLOR_MARGIN = 0.4
 
 
 def draw_cluster(seed):
@@ -64,8 +64,10 @@ def measure(seed, twin, bands):
     )
     exposures = made.observe(seed, noise=-1 if twin else 1, true_psf=True)
     if len(bands) > 1:
+        # These scenes have no sky or artefacts; looking for them would double the time.
+        quick = {"checks": False, "artefacts": False, "background_box": None}
         table = sh.measure_exposures(
-            exposures, shear_bands=["i"], noise="white"
+            exposures, shear_bands=["i"], noise="white", **quick
         ).catalog
     else:
         table = sh.ShearEstimator(made.psfs[0], noise="white").measure(exposures[0])

@@ -1,85 +1,137 @@
-"""The demo: simulate two lensed fields, measure them and compare with the truth."""
+"""The demo: simulate a cluster, and go from its exposures to its mass and its map."""
 
 import tempfile
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy import units as u
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import QTable
 from scipy.ndimage import gaussian_filter
 
 from ..errors import import_extra
-from ..io.results import check_output, make_folder, replace_atomically, write_figure
-from ..lensing.maps import kaiser_squires, shear_map
-from ..lensing.profile import shear_profile
-from ..pipeline.measure import measure_image
-from ..pipeline.measurement import Measurement
+from ..imaging.exposure import Exposure
+from ..io.outputs import check_output, make_folder, replace_atomically
+from ..io.results import write_figure, write_result
+from ..lensing.mass.fit import NFWFit, fit_nfw
+from ..lensing.mass.inversion import mass_map
+from ..lensing.mass.maps import MassMap
+from ..lensing.mass.nfw import NFWLens
+from ..lensing.mass.redshifts import Distribution, redshift_distribution
+from ..pipeline.joint.measure import measure_exposures
 from ..pipeline.records import collect_warnings
-from ..plot import plot_shear_map, plot_shear_profile, plot_summary
-from ..plot.canvas import largest
+from ..plot import plot_mass_maps, plot_nfw_fit
+from ..plot.canvas import BLUE, GREY, RED, largest
 from ..plot.lensing import show_convergence
-from ..simulate.field import SimulatedField, simulate_field
+from ..shear.selection import select_sources
+from ..simulate.exposures import SimulatedExposures, simulate_exposures
+from ..simulate.pointing import Pointing
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Several times the error of a field this size, which is measured in seconds.
-_SHEAR = (0.06, -0.04)
-_FIELD_SIDE, _CLUSTER_SIDE = 1280, 1792
-_OBSERVATION: dict[str, Any] = {"psf_variation": 0.03, "sky_level": 300.0}
-# An isothermal sphere with a core, in pixels.
-_CENTRE, _EINSTEIN_RADIUS, _CORE = (950.0, 850.0), 110.0, 150.0
-# In pixels: about the size of the core, so that the peak stands out of the noise.
-_SMOOTHING = 130.0
-_FILES = "field.fits", "field.asdf", "field.png", "cluster.png"
+# A heavy cluster, so that a field small enough to measure in seconds shows it well.
+_MASS, _CONCENTRATION, _REDSHIFT, _MEMBERS = 1.5e15 * u.Msun, 4.0, 0.3, 600
+# Six arcminutes across, which is 1.6 Mpc at the cluster.
+_SHAPE, _PIXEL = (1200, 1200), 0.3
+# Band, seeing, dither and turn of each exposure, in arcseconds and degrees.
+_NIGHT = [
+    ("i", 0.80, (0.0, 0.0), 0.0),
+    ("i", 0.90, (7.3, -4.1), 2.0),
+    ("g", 0.95, (-5.2, 6.4), -1.0),
+    ("g", 1.00, (3.6, 8.2), 90.0),
+]
+_SKY_LEVELS, _COSMIC_RAYS = {"i": 800.0, "g": 200.0}, 100
+# In g - i: to the blue of all but the faintest members, which lie at 1.7.
+_REDDEST = 1.4
+# Nearer the centre, galaxies are arcs.
+_INNERMOST = 0.12 * u.Mpc
+# About a third of the scale radius, at which the peak stands well out of the noise.
+_SMOOTHING = 30 * u.arcsec
+_FILES = {
+    **{f"exposure{n}.fits": "" for n in range(1, len(_NIGHT))},
+    f"exposure{len(_NIGHT)}.fits": "the images, to try with 'measure --joint'",
+    "catalog.asdf": "every source, with the PSFs and the estimator",
+    "sources.fits": "the same after the colour cut",
+    "redshifts.txt": "the distribution of those sources",
+    "mass.fits": "the mass map and its peaks",
+    "cluster.png": "the colours, the profile and the map, beside the truth",
+}
 
 
 def run_demo(output: Path | None = None) -> None:
     """Run the demo, keeping its files in ``output`` or in a new temporary folder."""
     import_extra("galsim", "simulate")
     figures = import_extra("matplotlib.figure", "plot")
-    image, result, summary, picture = _choose_paths(output)
+    *images, catalog, sources, redshifts, mass, picture = paths = _choose_paths(output)
 
+    print(f"1. Simulating {len(_NIGHT)} exposures of a cluster, in g and i", flush=True)
+    made = _simulate()
+    for path, exposure in zip(images, made.exposures, strict=True):
+        _write_exposure(path, exposure)
+
+    print("2. Measuring them, from the pixels and their WCS alone", flush=True)
+    with collect_warnings() as warnings:
+        measurement = measure_exposures(
+            [e.replace(noise=None) for e in made.exposures],
+            shear_bands=["i"],
+            threads=2,
+        )
+        table = measurement.catalog
+        print(f"   {measurement.shear.n_sources} galaxies carry weight")
+
+        print(f"3. Keeping those bluer than g - i = {_REDDEST}, and fitting a halo")
+        blue = select_sources(table, _is_blue)
+        z_source, fit = _weigh(blue, made)
+        uncut = _weigh(table, made)[1]
+        truth = NFWLens(
+            _MASS,
+            _CONCENTRATION,
+            z_lens=_REDSHIFT,
+            z_source=z_source,
+            cosmology=fit.model.cosmology,
+        )
+        grid = mass_map(
+            blue,
+            smoothing=_SMOOTHING,
+            cell_size=_SMOOTHING / 4,
+            mean_kappa=_mean_convergence(fit.model),
+        )
+    peak = grid.peaks(threshold=0)[0]
+    offset = made.center.separation(SkyCoord(peak["ra"], peak["dec"]))
+    print(f"   true mass:       M200c = {_MASS.value / 1e15:.2f}e15 Msun")
+    print(f"   measured mass:   {fit}")
+    print(f"   without the cut: {uncut}")
     print(
-        f"1. A {_FIELD_SIDE} x {_FIELD_SIDE} field under a constant shear", flush=True
+        f"   the map's peak:  {peak['significance']:.1f} sigma, "
+        f"{offset.arcsec:.0f} arcsec from the true centre"
     )
-    field = simulate_field(
-        (_FIELD_SIDE, _FIELD_SIDE),
-        seed=1,
-        shear=_SHEAR,
-        shear_positions=True,
-        margin=0.05 * _FIELD_SIDE,
-        wcs=True,
-        **_OBSERVATION,
-    )
-    measurement = _measure(field)
-    print(f"   true shear:      g1 = {_SHEAR[0]:+.4f}, g2 = {_SHEAR[1]:+.4f}")
-    print(f"   measured shear:  {measurement.shear}")
-    with replace_atomically(image) as scratch:
-        header = field.wcs and field.wcs.to_header()
-        fits.writeto(scratch, field.data.astype(np.float32), header)
-    measurement.write(result)
-    write_figure(summary, plot_summary(measurement))
+    for message in warnings:
+        print(f"   warning: {message}")
 
-    print(f"2. A {_CLUSTER_SIDE} x {_CLUSTER_SIDE} field behind a cluster", flush=True)
-    field = simulate_field(
-        (_CLUSTER_SIDE, _CLUSTER_SIDE), seed=2, shear=_cluster_shear, **_OBSERVATION
-    )
-    table = _measure(field).catalog
-    figure = figures.Figure(figsize=(15, 8), layout="constrained")
-    figure.get_layout_engine().set(w_pad=0.2)
-    x, y = _draw_cluster(figure, table)
-    print(f"   true centre:     x = {_CENTRE[0]:.0f}, y = {_CENTRE[1]:.0f}")
-    print(f"   mass map's peak: x = {x:.0f}, y = {y:.0f}, smoothed by {_SMOOTHING:.0f}")
+    measurement.write(catalog)
+    write_result(sources, blue)
+    with replace_atomically(redshifts) as scratch:
+        np.savetxt(scratch, np.transpose(z_source), "%.6g", header="z weight")
+    grid.write(mass)
+    figure = figures.Figure(figsize=(15, 8.5), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.15)
+    _draw(figure, table, made, fit, uncut, truth, grid)
     write_figure(picture, figure)
-
-    print(f"Files in {image.parent}:")
-    print(f"   {image.name:17}the first image, to try with 'astropy-shapelets measure'")
-    print(f"   {result.name:17}its catalogue, PSF and estimator")
-    print(f"   {summary.name:17}its summary page")
-    print(f"   {picture.name:17}the cluster's mass map and profile, beside the truth")
+    print(f"Files in {picture.parent}:")
+    for path, text in zip(paths, _FILES.values(), strict=True):
+        if text:
+            name = "exposure*.fits" if path in images else path.name
+            print(f"   {name:17}{text}")
+    print(
+        f"To fit it again there:\n   astropy-shapelets mass {sources.name} --center "
+        f"{made.center.to_string()} --z-lens {_REDSHIFT} --z-source {redshifts.name} "
+        f"--concentration {_CONCENTRATION:g} --r-min {_INNERMOST.value}Mpc"
+    )
 
 
 def _choose_paths(output: Path | None) -> list[Path]:
@@ -93,57 +145,117 @@ def _choose_paths(output: Path | None) -> list[Path]:
     return [check_output(path, overwrite=False) for path in paths]
 
 
-def _measure(field: SimulatedField) -> Measurement:
-    """Run the pipeline on the pixels alone: it finds the noise and the PSF itself."""
-    with collect_warnings() as warnings:
-        measurement = measure_image(field.data, wcs=field.wcs)
-    stars, sources = measurement.catalog.meta["n_stars"], measurement.shear.n_sources
-    print(f"   PSF from {stars} stars; {sources} galaxies carry weight")
-    for message in warnings:
-        print(f"   warning: {message}")
-    return measurement
+def _simulate() -> SimulatedExposures:
+    from astropy.cosmology import Planck18
 
-
-def _cluster_lens(
-    x: np.ndarray, y: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cluster's convergence and complex reduced shear."""
-    z = x - _CENTRE[0] + 1j * (y - _CENTRE[1])
-    factor = _EINSTEIN_RADIUS / 2 / (abs(z) ** 2 + _CORE**2) ** 1.5
-    kappa = factor * (abs(z) ** 2 + 2 * _CORE**2)
-    return kappa, -factor * z**2 / (1 - kappa)
-
-
-def _cluster_shear(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    g = _cluster_lens(x, y)[1]
-    return g.real, g.imag
-
-
-def _draw_cluster(figure: "Figure", table: QTable) -> tuple[float, float]:
-    """Draw what was recovered beside the truth, and return the peak's position."""
-    figure.supxlabel(
-        "The inversion takes the reduced shear for the shear, so a strong peak comes "
-        "out high. The profile makes no such approximation.",
-        fontsize="medium",
+    galsim = import_extra("galsim", "simulate")
+    halo = galsim.NFWHalo(
+        _MASS.value * Planck18.h,
+        _CONCENTRATION,
+        _REDSHIFT,
+        omega_m=Planck18.Om0,
+        omega_lam=1 - Planck18.Om0,
     )
-    axes = figure.subplot_mosaic("TEB;SPP")
-    grid = shear_map(table, smoothing=_SMOOTHING, cell_size=_SMOOTHING / 3)
-    x, y = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in (grid.x_edges, grid.y_edges)))
-    truth = gaussian_filter(_cluster_lens(x, y)[0], _SMOOTHING / (x[0, 1] - x[0, 0]))
-    kappa_e, kappa_b = kaiser_squires(grid.g1, grid.g2)
-    for name, kappa, title in [
-        ("T", truth - truth.mean(), "True mass, smoothed"),
-        ("E", kappa_e, "Recovered mass (E mode)"),
-        ("B", kappa_b, "Null test (B mode)"),
-    ]:
-        show_convergence(axes[name], grid, kappa, largest(kappa_e))
-        axes[name].plot(*_CENTRE, "k+")
-        axes[name].set_title(title)
-    plot_shear_map(shear_map(table, smoothing=_SMOOTHING, cell_size=170), ax=axes["S"])
+    pointings = [
+        Pointing(
+            _SHAPE,
+            band=band,
+            psf=seeing,
+            dither=dither,
+            rotation=turn,
+            pixel_scale=_PIXEL,
+            sky_level=_SKY_LEVELS[band],
+            cosmic_rays=_COSMIC_RAYS,
+        )
+        for band, seeing, dither, turn in _NIGHT
+    ]
+    return simulate_exposures(pointings, seed=1, shear=halo, members=_MEMBERS)
 
-    edges = [0, 200, 300, 450, 600, 750, 950]
-    radius = np.linspace(0, edges[-1], 200)
-    tangential = -_cluster_lens(_CENTRE[0] + radius, _CENTRE[1])[1].real
-    axes["P"].plot(radius, tangential, "k", label="true tangential")
-    plot_shear_profile(shear_profile(table, _CENTRE, bins=edges), ax=axes["P"])
-    return x.flat[kappa_e.argmax()], y.flat[kappa_e.argmax()]
+
+def _write_exposure(path: Path, exposure: Exposure) -> None:
+    header = exposure.wcs.to_header()  # type: ignore[union-attr]
+    header.update(FILTER=exposure.band, MAGZERO=exposure.zero_point)
+    with replace_atomically(path) as scratch:
+        fits.writeto(scratch, exposure.read().data.astype(np.float32), header)
+
+
+def _is_blue(table: QTable) -> np.ndarray:
+    return table["flux_g"] > 10 ** (-0.4 * _REDDEST) * table["flux_i"]
+
+
+def _weigh(table: QTable, made: SimulatedExposures) -> tuple[Distribution, NFWFit]:
+    """Return the redshifts of the field's galaxies, and the halo that they imply.
+
+    The redshifts are the one thing taken from the truth. An observer gets them from a
+    deep reference field, which has no cluster.
+    """
+    known, reference = made.match(table), table.copy()
+    reference["z"] = np.where(known["member"], np.nan, known["redshift"])
+    z_source = redshift_distribution(reference, "z")
+    options = {"concentration": _CONCENTRATION, "r_min": _INNERMOST}
+    return z_source, fit_nfw(
+        table, made.center, z_lens=_REDSHIFT, z_source=z_source, **options
+    )
+
+
+def _mean_convergence(halo: NFWLens) -> float:
+    """Return a halo's mean over the field, which the shear alone cannot tell."""
+    # An even number of steps, so that none falls on the cusp.
+    steps = (np.arange(100) - 49.5) / 100 * _SHAPE[0] * _PIXEL * u.arcsec
+    return float(halo.convergence(np.hypot(steps, steps[:, None])).mean())
+
+
+def _draw(
+    figure: "Figure",
+    table: QTable,
+    made: SimulatedExposures,
+    fit: NFWFit,
+    uncut: NFWFit,
+    truth: NFWLens,
+    grid: MassMap,
+) -> None:
+    """Draw what was recovered beside the truth."""
+    axes = figure.subplot_mosaic("CPP;CXX;TEB", height_ratios=[3, 1, 4])
+    _draw_colors(axes["C"], table, made.match(table)["member"])
+    axes["X"].sharex(axes["P"])
+    plot_nfw_fit(fit, axes=[axes["P"], axes["X"]])
+    radius: u.Quantity = np.geomspace(*fit.profile["radius"][[0, -1]])
+    axes["P"].plot(
+        radius.value, truth.reduced_shear(radius), "--", color=RED, label="truth"
+    )
+    before = uncut.profile
+    axes["P"].plot(
+        before["radius"].value, before["g_t"], "s", color=GREY, label="without the cut"
+    )
+    axes["P"].legend()
+
+    plot_mass_maps(grid, axes=[axes["E"], axes["B"]])
+    axes["E"].set_title("Recovered mass, with contours in sigmas")
+    ny, nx = grid.noise.shape
+    # The truth is smoothed from cells a fifth as wide, since it has a cusp, and
+    # with 15 more cells all round.
+    y, x = (np.mgrid[-75 : 5 * ny + 75, -75 : 5 * nx + 75] - 2) / 5
+    cells = grid.wcs.pixel_to_world(x, y)  # type: ignore[union-attr]
+    side = grid.x_edges[1] - grid.x_edges[0]
+    kappa = truth.convergence(np.maximum(cells.separation(made.center), side / 15))
+    smooth = gaussian_filter(kappa, float(5 * _SMOOTHING / side))[77:-75:5, 77:-75:5]
+    show_convergence(axes["T"], grid, smooth, largest([grid.kappa_e, grid.kappa_b]))
+    axes["T"].set_title("True mass, smoothed alike")
+
+
+def _draw_colors(ax: "Axes", table: QTable, is_member: np.ndarray) -> None:
+    seen = (table["flux_g"] > 0) & (table["flux_i"] > 0)
+    g, i = (table[name][seen].to_value(u.ABmag) for name in ("flux_g", "flux_i"))
+    for rows, color, label in [
+        (~is_member[seen], BLUE, "field"),
+        (is_member[seen], RED, "true members"),
+    ]:
+        ax.plot(i[rows], (g - i)[rows], ".", color=color, markersize=2, label=label)
+    ax.axhline(_REDDEST, color="k", linewidth=0.8)
+    ax.set(
+        xlabel="i in the aperture",
+        ylabel="g - i",
+        ylim=(-1, 3.5),
+        title="Sources below the line are kept",
+    )
+    ax.legend(markerscale=4)

@@ -1,29 +1,34 @@
 import re
 
-import numpy as np
 import pytest
 
 from astropy_shapelets import InputError
+from astropy_shapelets.cli import demo
 from astropy_shapelets.cli.demo import run_demo
+from astropy_shapelets.cli.main import main
 
 
-def test_the_demo_recovers_both_lenses_and_replaces_nothing(tmp_path, capsys):
-    (tmp_path / "field.png").write_text("mine")
+def test_the_demo_weighs_its_cluster_and_replaces_nothing(
+    tmp_path, capsys, monkeypatch
+):
+    # The middle of the field, which is three times as quick.
+    monkeypatch.setattr(demo, "_SHAPE", (700, 700))
+    (tmp_path / "cluster.png").write_text("mine")
     run_demo(tmp_path)
     printed = capsys.readouterr().out
-
-    def numbers(label):
-        line = printed.partition(label)[2].splitlines()[0]
-        return np.array(re.findall(r"(?:=|\+-) ([-+.\d]+)", line), float)
-
-    measured, error = numbers("measured shear").reshape(2, 2).T
-    assert np.all(np.abs(measured - numbers("true shear")) < 3 * error)
-    assert np.all(error < 0.015)
-    assert np.hypot(*(numbers("peak") - numbers("true centre"))) < 130
+    result = re.search(r"measured mass: +(.*\((.*) \+- (.*)\)e(\d+).*)", printed)
+    mass, error = (float(f"{result[n]}e{result[4]}") for n in (2, 3))
+    assert abs(mass - 1.5e15) < 3 * error
+    assert mass > 2 * error
+    assert float(re.search(r"(\d+) arcsec from", printed)[1]) < 30
     assert "warning" not in printed
-    assert (tmp_path / "field.png").read_text() == "mine"
-    for name in ("field-2.png", "cluster-2.png"):
-        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "cluster.png").read_text() == "mine"
+    assert (tmp_path / "cluster-2.png").read_bytes().startswith(b"\x89PNG")
+
+    monkeypatch.chdir(tmp_path)
+    (command,) = re.findall(r"astropy-shapelets (mass .*)", printed)
+    assert main(command.split()) == 0
+    assert result[1] in capsys.readouterr().out
 
 
 def test_a_bad_folder_is_found_before_any_work(tmp_path, capsys):

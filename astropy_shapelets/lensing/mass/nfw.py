@@ -144,7 +144,7 @@ class NFWLens(Fittable1DModel):
         return vars(self) | {"input_units_equivalencies": None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._allow_angles()
 
     def _allow_angles(self) -> None:
