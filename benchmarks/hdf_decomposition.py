@@ -6,7 +6,6 @@ Alexandre Refregier.
 """
 
 import os
-import time
 import warnings
 from pathlib import Path
 
@@ -19,7 +18,6 @@ from scipy.ndimage import gaussian_filter
 
 from astropy_shapelets import (
     Shapelet2D,
-    catalog_residual_image,
     decompose,
     decompose_catalog,
 )
@@ -64,22 +62,6 @@ def read_idl():
 def spread(values):
     low, median, high = np.percentile(values, [16, 50, 84])
     return f"{median:.3f} (16-84%: {low:.3f} to {high:.3f}, n={len(values)})"
-
-
-def report_fits(name, image, error, catalog, segments, **options):
-    start = time.process_time()
-    table = decompose_catalog(image, catalog, error=error, **options)
-    seconds = time.process_time() - start
-    scaled = catalog_residual_image(image, table, psf=options.get("psf")) / error
-    inside = []
-    for row in table:
-        pixels = scaled[segments.data == row["label"]]
-        terms = (row["n_max"] + 1) * (row["n_max"] + 2) // 2
-        inside.append(np.sum(pixels**2) / max(len(pixels) - terms, 1))
-    print(f"{name}: {seconds:.1f} s, orders {spread(table['n_max'])}")
-    print(f"  reduced chi-squared in the fitted box {spread(table['reduced_chi2'])}")
-    print(f"  the same within the segment           {spread(inside)}")
-    return table
 
 
 def report_fluxes(table, catalog, models, sextractor):
@@ -127,12 +109,10 @@ def main():
     catalog = SourceCatalog(image, segments)
     catalog = catalog[np.argsort(-catalog.segment_flux)[:BRIGHTEST]]
     psf = ImagePSF(fits.getdata(FOLDER / "TinyTim_PSF.fits"), oversampling=4)
-    field = catalog, segments
-    report_fits("weight map as given", image, sigma, *field)
     error = share * sigma
-    report_fits("weight map scaled to the sky", image, error, *field)
-    options = {"psf": psf, "integrate_pixels": True}
-    table = report_fits("the same, deconvolved", image, error, *field, **options)
+    table = decompose_catalog(
+        image, catalog, error=error, psf=psf, integrate_pixels=True
+    )
     models, labels = report_fluxes(table, catalog, *read_idl())
     report_same_basis(image, error, segments, models, labels, psf)
 

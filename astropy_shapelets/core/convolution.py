@@ -41,6 +41,13 @@ def three_product_integral(
     -------
     integral : `~numpy.ndarray`
         Indexed ``[l, m, n]``, and zero where ``l + m + n`` is odd.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import three_product_integral
+    >>> print(three_product_integral((0, 1, 1), (1, 1, 1))[0].round(4))
+    [[0.6133 0.    ]
+     [0.     0.4089]]
     """
     _check_scales(scales)
     highest = _checked_orders(orders, 3, 2 * MAX_ORDER)
@@ -71,6 +78,15 @@ def convolution_tensor(
     -------
     tensor : `~numpy.ndarray`
         Indexed ``[n, m, l]``.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import convolution_tensor
+    >>> tensor = convolution_tensor((2, 2, 0), (5, 3, 4))
+    >>> print(abs(tensor[:, :, 0]).round(3))  # a Gaussian PSF damps the high orders
+    [[2.917 0.    1.32 ]
+     [0.    1.75  0.   ]
+     [0.    0.    1.05 ]]
     """
     _check_scales(scales)
     gamma, alpha, beta = scales
@@ -99,6 +115,13 @@ def psf_matrix(
     -------
     matrix : `~numpy.ndarray`
         The matrices of a PSF with several scales add.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import psf_matrix
+    >>> matrix = psf_matrix([1.0], 2, (5, 3, 4))
+    >>> print((matrix.diagonal() / matrix[0, 0]).round(2))  # (3 / 5) ** order
+    [1.   0.6  0.6  0.36 0.36 0.36]
     """
     n_h, n_f = _checked_orders(orders, 2, MAX_MATRIX_ORDER)
     square = to_square(np.asarray(psf, float))

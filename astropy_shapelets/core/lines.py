@@ -23,7 +23,7 @@ def derivatives_1d(
     return d_x, -(value / 2 + x * d_x) / beta, basis[:-1]
 
 
-def _coarse_gaussian(
+def coarse_gaussian(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float]:
     """Return the centre and sigma, from a grid, that explain the most of ``y``."""
@@ -54,7 +54,7 @@ def best_gaussian(
             "a line needs three or more good samples, not all zero; widen the region"
         )
     y, weights = y / np.abs(y).max(), weights / weights.max()
-    center, width = _coarse_gaussian(x, y, weights)
+    center, width = coarse_gaussian(x, y, weights)
     t = (x - center) / width
 
     def residuals(p: np.ndarray) -> np.ndarray:

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 
 from .indexing import indices, order_of
 
+#: The powers of x and y in the moments up to second order.
+MOMENT_POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+
 
 @cache
 def moment_weights_1d(n_max: int, power: int = 0) -> np.ndarray:
@@ -74,4 +77,23 @@ def second_moments(
             (_mean(vector, 2, 0) - x * x) * area,
             (_mean(vector, 1, 1) - x * y) * area,
             (_mean(vector, 0, 2) - y * y) * area,
+        )
+
+
+def centroid_and_moments(
+    vector: np.ndarray, beta: ArrayLike, jacobian: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return `centroid` and `second_moments` in a distorted basis, as five values.
+
+    ``jacobian``, on its first two axes, takes the round basis to the distorted one.
+    """
+    (a, b), (c, d) = jacobian
+    (x, y), (xx, xy, yy) = centroid(vector, beta), second_moments(vector, beta)
+    with np.errstate(invalid="ignore"):
+        return (
+            a * x + b * y,
+            c * x + d * y,
+            a * a * xx + 2 * a * b * xy + b * b * yy,
+            a * c * xx + (a * d + b * c) * xy + b * d * yy,
+            c * c * xx + 2 * c * d * xy + d * d * yy,
         )

@@ -37,6 +37,13 @@ def shear_matrices(n_max: int) -> tuple[csr_array, csr_array]:
     Returns
     -------
     S1, S2 : `~scipy.sparse.csr_array`
+
+    Examples
+    --------
+    >>> from astropy_shapelets import shear_matrices
+    >>> s1, s2 = shear_matrices(2)
+    >>> print((s1 @ [1, 0, 0, 0, 0, 0]).round(3))  # c0_0 goes to c2_0 and c0_2
+    [ 0.     0.     0.     0.707  0.    -0.707]
     """
     a1, a2 = lowering_matrices(n_max)
     down1, down2 = (a1 @ a1 - a2 @ a2) / 2, a1 @ a2
@@ -63,6 +70,13 @@ def shift_matrices(n_max: int, beta: float = 1.0) -> tuple[csr_array, csr_array]
     Returns
     -------
     Tx, Ty : `~scipy.sparse.csr_array`
+
+    Examples
+    --------
+    >>> from astropy_shapelets import shift_matrices
+    >>> along_x, along_y = shift_matrices(1, beta=2)
+    >>> print((along_x @ [1, 0, 0]).round(3))  # c0_0 goes to c1_0
+    [0.    0.354 0.   ]
     """
     d_x, d_y = gradient_matrices(n_max, beta)
     return -d_x, -d_y
@@ -79,6 +93,12 @@ def rotation_matrix(n_max: int) -> csr_array:
     Returns
     -------
     R : `~scipy.sparse.csr_array`
+
+    Examples
+    --------
+    >>> from astropy_shapelets import rotation_matrix
+    >>> print(rotation_matrix(1) @ [0, 1, 0])  # c1_0 goes to c0_1
+    [0. 0. 1.]
     """
     a1, a2 = lowering_matrices(n_max)
     return csr_array(a2.T @ a1 - a1.T @ a2)
@@ -97,6 +117,12 @@ def convergence_matrix(n_max: int) -> csr_array:
     Returns
     -------
     K : `~scipy.sparse.csr_array`
+
+    Examples
+    --------
+    >>> from astropy_shapelets import convergence_matrix
+    >>> print((convergence_matrix(2) @ [1, 0, 0, 0, 0, 0]).round(3))
+    [1.    0.    0.    0.707 0.    0.707]
     """
     a1, a2 = lowering_matrices(n_max)
     down = (a1 @ a1 + a2 @ a2) / 2
@@ -118,6 +144,13 @@ def flexion_matrices(n_max: int, beta: float = 1.0) -> tuple[csr_array, ...]:
     F1, F2, G1, G2 : `~scipy.sparse.csr_array`
         The change of ``f`` per unit of the real and imaginary parts of the first and
         the second flexion.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import flexion_matrices
+    >>> f1, f2, g1, g2 = flexion_matrices(3)
+    >>> print((g1 @ ([1] + 9 * [0]))[6:].round(3))  # c0_0 goes to order 3
+    [ 0.217  0.    -0.375  0.   ]
     """
     size = n_coefficients(checked_order(n_max, MAX_ORDER - 1))
     a1, a2 = lowering_matrices(n_max + 1)

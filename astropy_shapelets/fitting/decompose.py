@@ -1,73 +1,44 @@
 """Decompose the image of one source into shapelets."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._typing import ErrorLike, ImageLike, PSFLike
-from ..core.indexing import checked_order, n_coefficients
+from ..core import moments
+from ..core.indexing import n_coefficients
 from ..errors import InputError, warn
 from ..imaging.exposure import Exposure, Pixels
 from ..imaging.tiles import Region, Tile, box_around
-from ..models.base import attach_covariance
 from ..models.elliptical import EllipticalShapelet2D
+from ..models.kernel.adapter import psf_in_pixels
 from ..models.kernel.adaptive import Gaussian
-from ..models.quantities import Unit, in_pixels, positive_number, with_unit
+from ..models.quantities import Unit, in_pixels, with_unit
 from ..models.shapelet2d import Shapelet2D
-from .linear.design import Basis, basis_reach
-from .linear.solver import (
-    SINGULAR,
-    Fit,
-    Observation,
-    check_condition,
-    condition_number,
-    pixel_system,
-    response,
-)
-from .observations import grid_sampling, observe, psf_in_pixels
+from ..models.uncertainty import attach_covariance
+from .linear.design import Basis
+from .linear.solver import Fit, Observation, scatter_of
+from .observations import grid_sampling, observe
+from .request import MIN_SNR, Request, least_squares
+from .scene.measure import Measured, measure_one
+from .scene.sky import without_sky
 from .search import Search
-from .source import brightest_place, correlation_area, estimate_noise, measure_source
-from .stamps import MAX_FIT_ORDER, check_method
+from .source import (
+    brightest_place,
+    correlation_area,
+    estimate_noise,
+    measure_source,
+    noise_power,
+)
+from .verdict import LEAST_SEEN, POOR_MISFIT, core_of, misfit
 
 __all__ = ["decompose"]
 
-#: Below this S/N, noise rather than the source sets an automatic centre and scale.
-MIN_SNR = 5.0
 # In pixels about a given centre: room for any source, without reading a whole mosaic.
 _SEARCH_RADIUS = 512
-
-
-@dataclass
-class Request:
-    """What the caller fixed about a decomposition; `None` is to be chosen."""
-
-    n_max: int | None
-    beta: float | None
-    psf: PSFLike | None
-    integrate_pixels: bool
-    elliptical: bool
-    method: str = "least_squares"
-    n_min: int = 0
-    max_condition: float = SINGULAR
-
-    def __post_init__(self) -> None:
-        check_method(self.method, self.integrate_pixels)
-        if self.method == "overlap" and self.psf is not None:
-            raise InputError(
-                "overlap integrals cannot take out a PSF; use method='least_squares', "
-                "or ConvolutionFitter(psf, method='inverse')"
-            )
-        if self.n_max is not None:
-            self.n_max = checked_order(self.n_max, MAX_FIT_ORDER)
-        if self.beta is not None:
-            self.beta = positive_number("beta", in_pixels(self.beta, "beta"))
-
-    def radius(self, source: Gaussian, sigmas: float) -> float:
-        """Return the half-width of a box that holds the source and any given basis."""
-        scale = self.beta or 0.0
-        # Eight pixels more leave some sky around even the smallest source.
-        return max(sigmas * source.major + 8, basis_reach(self.n_max or 0, scale))
+# A free series extrapolates badly, so it may put only this share where it cannot see.
+_UNSEEN = 0.1
+# A sky that was left in matters if it adds this share to the light of the source.
+_SKY_SHARE = 0.3
 
 
 def decompose(
@@ -82,6 +53,7 @@ def decompose(
     method: str = "least_squares",
     integrate_pixels: bool = False,
     elliptical: bool = False,
+    sky: bool = False,
 ) -> "Shapelet2D | EllipticalShapelet2D":
     """Decompose the image of one source, choosing whatever is left as `None`.
 
@@ -92,10 +64,11 @@ def decompose(
     Parameters
     ----------
     data : array_like, `~astropy.units.Quantity`, masked array or NDData
-        The image, background subtracted. Mask any neighbours.
+        The image, or a ``Cutout2D`` or an HDU. Subtract the sky, or give ``sky``. Mask
+        any neighbours, or use `decompose_catalog`.
     n_max : int, optional
-        Highest order, at most 40. By default it is the lowest, up to 20, at which
-        chi-squared around the source is near 1 or stops improving.
+        Highest order, at most 40. By default it is the lowest at which the fit is as
+        good as the noise allows: up to 20, or 40 with ``elliptical`` or ``sky``.
     beta : float, optional
         Scale in pixels. By default it minimises chi-squared.
     center : tuple of float, optional
@@ -105,7 +78,7 @@ def decompose(
         1-sigma noise. By default one value is estimated from the image.
     mask : array_like, optional
         True is bad. NaN is always masked.
-    psf : PSF model, `Shapelet2D`, photutils PSF or image, optional
+    psf : image or any 2-D model, optional
         Deconvolve this PSF, which includes the pixel response. One that varies is taken
         at the source's position in ``data``.
     method : {"least_squares", "overlap"}
@@ -114,13 +87,26 @@ def decompose(
     integrate_pixels : bool
         Integrate the model over pixels, for no PSF or one that leaves the pixel out.
     elliptical : bool
-        Give the basis the shape of the source's adaptive moments.
+        Give the basis the source's shape. Unless ``n_max`` is given, the source is
+        then fitted at many scales, as in `decompose_catalog`, which keeps the flux of
+        its wings. Use this for galaxies.
+    sky : bool
+        Fit a smooth sky with the source, by the method of `decompose_catalog`. Its
+        level is returned in ``meta["sky"]``. A fit at many scales does so unasked if
+        the blank pixels show that the sky is not zero.
 
     Returns
     -------
     model : `Shapelet2D`, or `EllipticalShapelet2D` if ``elliptical``
-        Its ``cov_matrix`` holds for the chosen centre and scale. Its ``meta`` has the
-        ``chi2``, ``dof`` and ``reduced_chi2`` of the pixels around the source.
+        Its ``cov_matrix``, for the chosen basis, gives ``flux_err``, ``centroid_err``
+        and ``size_err``. Its ``meta`` has the ``chi2``, ``dof`` and ``reduced_chi2`` of
+        the pixels around the source.
+
+    Warns
+    -----
+    ShapeletsWarning
+        If the source is lost in noise, is poorly fitted, lies on a sky that was not
+        subtracted, or has much of its flux where there are no good pixels.
 
     Examples
     --------
@@ -132,27 +118,52 @@ def decompose(
     >>> print(f"{model.x_0.value:.3f} {model.y_0.value:.3f} {model.c2_0.value:.3f}")
     15.000 16.000 2.000
     """
-    request = Request(n_max, beta, psf, integrate_pixels, elliptical, method)
+    request = Request(
+        n_max, beta, psf, integrate_pixels, elliptical, sky or None, method
+    )
     exposure = Exposure(data, error=error, mask=mask)
     center = None if center is None else _checked_center(center)
-    if center is None or n_max is None or beta is None or elliptical:
-        source, noise = _find_source(exposure, center)
+    chosen = center is None or n_max is None or beta is None
+    if chosen or elliptical or sky:
+        source, noise = _find_source(exposure, center, bool(sky))
     else:
+        assert center is not None
         source, noise = Gaussian(center[0], center[1], np.eye(2)), None
-    region = box_around(source.x, source.y, request.radius(source, 12), exposure.shape)
-    pixels = _read(exposure, region, noise)
-    fit = fit_source(pixels, region, source, request, recenter=center is None)
-    return as_model(fit, exposure.unit, elliptical)
+    automatic = request.n_max is None and method == "least_squares"
+    if sky or (automatic and elliptical):
+        found = measure_one(exposure, (source.x, source.y), request, center)
+    else:
+        region = box_around(
+            source.x, source.y, request.radius(source, 12), exposure.shape
+        )
+        pixels = _read(exposure, region, noise)
+        fit = _free_series(pixels, region, source, request, recenter=center is None)
+        found, unseen = _judge(fit, pixels, region, source, request)
+        if automatic and beta is None and unseen > _UNSEEN:
+            found = measure_one(exposure, (source.x, source.y), request, center)
+    # With the whole basis given, the caller has asked for a projection and no more.
+    if chosen and found.runaway:
+        warn(f"the fit cannot be trusted: {found.runaway}")
+    elif chosen and found.misfit > POOR_MISFIT:
+        warn(
+            f"the fit leaves {found.misfit:.0%} of the light around the source "
+            "unexplained; mask its neighbours or use decompose_catalog, check the PSF, "
+            "or leave n_max and beta to be chosen"
+        )
+    model = _as_model(found.fit, exposure.unit, elliptical)
+    if sky or found.sky:
+        model.meta["sky"] = with_unit(found.sky, exposure.unit)
+    return model
 
 
-def fit_source(
+def _free_series(
     pixels: Pixels, region: Region, source: Gaussian, request: Request, recenter: bool
 ) -> Fit:
     """Decompose the ``pixels`` of a region; positions are in the whole image's."""
     psf = psf_in_pixels(request.psf, source.x, source.y)
     sampling = grid_sampling(region, psf, request.integrate_pixels)
     observation = observe(sampling, pixels)
-    needed = n_coefficients(request.n_min if request.n_max is None else request.n_max)
+    needed = n_coefficients(request.n_max or 0)
     if len(observation.values) < needed:
         raise InputError(
             f"{len(observation.values)} good pixels cannot determine {needed} "
@@ -160,23 +171,49 @@ def fit_source(
         )
     search = Search(observation, source, request.beta, recenter, request.elliptical)
     if request.n_max is None:
-        basis = search.lowest_order(request.n_min, correlation_area(pixels))
+        basis = search.lowest_order(correlation_area(pixels))
     else:
         basis = search.at_order(request.n_max)
     holes = sampling.take(pixels.bad.ravel())
-    if request.method == "overlap" and not holes.chunks(basis):
-        vector, covariance = _overlap_integrals(observation, basis)
-    else:
-        system = pixel_system([observation], basis)
-        condition = condition_number(system.matrix)
-        check_condition(condition, [observation], basis, request.max_condition)
-        gain = response(system.matrix)
-        vector, covariance = gain @ system.target, gain @ gain.T
+    if request.method == "least_squares" or holes.chunks(basis):
+        return least_squares(observation, basis)
+    vector, covariance = _overlap_integrals(observation, basis)
     chi2 = float(np.sum(observation.residuals(basis, vector) ** 2))
-    return Fit(basis, vector, covariance, chi2, len(observation.values) - len(vector))
+    dof = len(observation.values) - len(vector)
+    return Fit(basis, vector, scatter_of(covariance), chi2, dof)
 
 
-def as_model(fit: Fit, unit: Unit, elliptical: bool) -> Shapelet2D:
+def _judge(
+    fit: Fit, pixels: Pixels, region: Region, source: Gaussian, request: Request
+) -> tuple[Measured, float]:
+    """Return a free series with its faults, and the share of its flux unseen."""
+    psf = psf_in_pixels(request.psf, source.x, source.y)
+    sampling = grid_sampling(region, psf, request.integrate_pixels)
+    good, data, weights = observe(sampling, pixels)
+    sigmas = np.sqrt(source.radius_squared(good.x, good.y))
+    near, blank = sigmas < 4, sigmas > 6
+    model = good.predict(fit.basis, fit.vector)
+    core, power = core_of(model) | near, noise_power(pixels)
+    left = misfit((model * weights)[core], ((data - model) * weights)[core], power)
+    flux = float(moments.flux(fit.vector, fit.basis.beta))
+    unseen, runaway = abs(1 - model.sum() / flux) if flux else 0.0, ""
+    if unseen > 1 - LEAST_SEEN:
+        runaway = "much of its flux lies off the image or on bad pixels"
+    elif blank.sum() > 64:
+        level = np.median(data[blank])
+        clear = abs(np.median((data * weights)[blank])) > 6 * np.sqrt(
+            power / blank.sum()
+        )
+        if clear and abs(level) * near.sum() > _SKY_SHARE * abs(
+            np.sum(data[near] - level)
+        ):
+            runaway = (
+                f"the sky around it is at {level:.3g}; subtract that, or give sky=True"
+            )
+    return Measured(fit, 0.0, left, runaway), unseen
+
+
+def _as_model(fit: Fit, unit: Unit, elliptical: bool) -> Shapelet2D:
     """Return a fit as a model, with its covariance and chi-squared."""
     n_max, x_0, y_0, beta, g1, g2 = fit.basis
     shape = {"g1": g1, "g2": g2} if elliptical else {}
@@ -214,7 +251,7 @@ def _read(exposure: Exposure, region: Region, noise: float | None = None) -> Pix
 
 
 def _find_source(
-    exposure: Exposure, center: tuple[float, float] | None
+    exposure: Exposure, center: tuple[float, float] | None, has_sky: bool
 ) -> tuple[Gaussian, float | None]:
     """Return the source in the image's coordinates, and any estimate of the noise."""
     region = Tile.whole(exposure.shape).region
@@ -227,6 +264,8 @@ def _find_source(
             "give n_max, beta and center"
         )
     y_0, x_0 = (axis.start for axis in region)
+    if has_sky:
+        pixels = pixels._replace(data=without_sky(pixels))
     if center is None:
         x, y, scale = brightest_place(pixels)
         source, snr = measure_source(pixels, x, y, True, scale)
@@ -238,9 +277,8 @@ def _find_source(
             "and error, or give n_max, beta and center"
         )
     x, y = center or (source.x, source.y)
-    return source._replace(x=x, y=y), estimate_noise(
-        pixels
-    ) if exposure.noise is None else None
+    noise = estimate_noise(pixels) if exposure.noise is None else None
+    return source._replace(x=x, y=y), noise
 
 
 def _overlap_integrals(

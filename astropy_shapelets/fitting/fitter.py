@@ -12,10 +12,10 @@ from .._typing import ErrorLike, ImageLike, PSFLike, WCSLike
 from ..core.indexing import checked_order
 from ..errors import InputError
 from ..imaging.exposure import Exposure, Pixels
-from ..models.base import attach_covariance
 from ..models.kernel.adapter import as_kernel
 from ..models.planar import PlanarModel
 from ..models.quantities import Unit, Value, positive_number, with_unit
+from ..models.uncertainty import attach_covariance
 from .linear.constraints import Constraints
 from .linear.deconvolution import Outcome, Settings, deconvolve
 from .linear.design import Sampling
@@ -43,7 +43,7 @@ class ConvolutionFitter(Fitter):
 
     Parameters
     ----------
-    psf : PSF model, `Shapelet2D`, photutils PSF, image or `None`
+    psf : image, any 2-D model or `None`
         It includes the pixel response, and is scaled to unit flux. One that varies is
         taken at the model's centre. With `None`, nothing is deconvolved.
     method : {"chi2", "inverse"}
@@ -143,6 +143,24 @@ class ConvolutionFitter(Fitter):
             1/sigma. Zero masks a pixel.
         inplace : bool
             Change ``model`` itself instead of a copy.
+
+        Returns
+        -------
+        model : `Shapelet2D` or `EllipticalShapelet2D`
+            Deconvolved, with ``cov_matrix``, and with chi-squared in ``meta``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy_shapelets import ConvolutionFitter, Shapelet2D
+        >>> y, x = np.indices((41, 41))
+        >>> galaxy = Shapelet2D(2, x_0=20, y_0=20, beta=3, c0_0=10, c1_1=2)
+        >>> start = Shapelet2D(2, x_0=20, y_0=20, beta=3)
+        >>> psf = Shapelet2D(0, beta=2, c0_0=1)
+        >>> image = galaxy.convolved(psf)(x, y)
+        >>> fitted = ConvolutionFitter(psf)(start, x, y, image, weights=100)
+        >>> print(f"{fitted.flux:.2f} +- {fitted.flux_err:.2f}")
+        106.35 +- 0.18
         """
         self._check_model(model)
         points = read_points(x, y, z, weights, model._length_unit)
@@ -196,6 +214,25 @@ class ConvolutionFitter(Fitter):
             images share one pixel grid.
         reference : WCS, optional
             The default is the first image's.
+
+        Returns
+        -------
+        model : `Shapelet2D` or `EllipticalShapelet2D`
+            Deconvolved, with ``cov_matrix``, and with chi-squared in ``meta``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy_shapelets import ConvolutionFitter, Shapelet2D
+        >>> y, x = np.indices((41, 41))
+        >>> galaxy = Shapelet2D(2, x_0=20, y_0=20, beta=3, c0_0=10, c1_1=2)
+        >>> start = Shapelet2D(2, x_0=20, y_0=20, beta=3)
+        >>> psfs = [Shapelet2D(0, beta=beta, c0_0=1) for beta in (1.5, 2.5)]
+        >>> images = [galaxy.convolved(psf)(x, y) for psf in psfs]
+        >>> fitter = ConvolutionFitter(None)
+        >>> fitted = fitter.fit_exposures(start, images, psfs=psfs, errors=[0.01, 0.01])
+        >>> print(f"{fitted.c1_1.value:.3f} +- {fitted.c1_1.std:.3f}")
+        2.000 +- 0.012
         """
         self._check_model(model)
         length = model._length_unit

@@ -10,7 +10,7 @@ from astropy.nddata import NDData
 
 from .._typing import ImageLike, PSFLike, WCSLike
 from ..errors import InputError
-from ..imaging.exposure import Exposure, Pixels
+from ..imaging.exposure import Exposure, Pixels, bare_pixels
 from ..imaging.tiles import Region, box_around
 from ..imaging.wcs import celestial_wcs, pixel_position, sky_jacobian, sky_position
 from ..models.kernel.adapter import as_kernel, psf_in_pixels
@@ -59,6 +59,7 @@ def read_points(
     """Flatten the arguments of a fitter; ``length`` is the model's unit, if any."""
     if z is None:
         raise InputError("a 2-D fit needs x, y and the image z; z is missing")
+    z = bare_pixels(z, "z")
     shape = np.shape(z.data if isinstance(z, NDData) else z)
     if not np.prod(shape):
         raise InputError("z has no pixels to fit")

@@ -89,13 +89,13 @@ class Search:
             basis = self._refine(basis._replace(n_max=order)).basis
         return self._polish(basis)
 
-    def lowest_order(self, n_min: int, correlation: float) -> Basis:
+    def lowest_order(self, correlation: float) -> Basis:
         """Raise the order until the fit is good, or stops getting better.
 
         ``correlation`` is the noise power in smooth patterns over that of white noise.
         """
-        best = trial = self._refine(self._start._replace(n_max=n_min))
-        order = n_min
+        best = trial = self._refine(self._start)
+        order = 0
         while not self._is_good(trial):
             if self._is_better(trial, best, correlation):
                 best = trial
@@ -105,7 +105,7 @@ class Search:
             trial = self._refine(trial.basis._replace(n_max=order))
             if not self._is_determined(trial.basis):
                 return self._polish(best.basis)
-        if order > n_min:
+        if order > 0:
             below = self._refine(trial.basis._replace(n_max=order - 1))
             trial = below if self._is_good(below) else trial
         return self._polish(trial.basis)

@@ -18,6 +18,8 @@ _MAX_SMOOTHING = 6.0
 # resampling can raise their variance by; any more is the light of sources.
 _BLOCK = 4
 _MAX_AREA = 6.0
+# The same for noise power, which in an oversampled mosaic may be twice as much.
+_MAX_POWER = 12.0
 # An image with no noise is fitted to this share of its peak.
 _NOISE_FLOOR = 1e-6
 
@@ -28,7 +30,7 @@ def estimate_noise(pixels: Pixels) -> float:
     They are taken three pixels apart, beyond most of the correlation that resampling
     leaves, unless closer differences show that the image is smooth rather than noisy.
     """
-    values = np.where(pixels.bad, np.nan, pixels.data)
+    values = _noisy_values(pixels)
     floor = _NOISE_FLOOR * np.abs(pixels.data).max() or 1.0
     near, far = _roughness(values, 1), _roughness(values, _NOISE_LAG)
     return max(min(far, _MAX_SMOOTHING * near) if far else near, floor)
@@ -42,11 +44,44 @@ def correlation_area(pixels: Pixels) -> float:
     values = np.where(pixels.bad, np.nan, pixels.data) / np.asarray(pixels.error)
     if min(values.shape) < _BLOCK:
         return 1.0
-    sums = values
-    for axis in (0, 1):
-        sums = sliding_window_view(sums, _BLOCK, axis).sum(-1)
+    sums = _block_sums(values, _BLOCK)
     fine, coarse = _roughness(values, _BLOCK), _roughness(sums, _BLOCK) / _BLOCK
     return float(np.clip((coarse / fine) ** 2, 1, _MAX_AREA)) if fine else 1.0
+
+
+def noise_power(pixels: Pixels) -> float:
+    """Return the noise power in smooth patterns, over what the errors imply.
+
+    It is 1 unless the pixels show clearly that it is more, as those of a resampled
+    image do. Errors of fluxes and shapes grow as its square root.
+    """
+    values = _noisy_values(pixels) / np.asarray(pixels.error)
+    # A band across the image, of a quarter of a million pixels, is ample.
+    values = values[np.argmax(np.isfinite(values).mean(1) > 0.2) :]
+    values = values[: max(2**18 // values.shape[1], 32 * _BLOCK)]
+    fine = _roughness(values, _NOISE_LAG)
+    fine = min(fine, _MAX_SMOOTHING * _roughness(values, 1))
+    # Blocks as wide as a faint source hold nearly all of the correlation.
+    block = 2 * _BLOCK if min(values.shape) >= 32 * _BLOCK else _BLOCK
+    if not fine or min(values.shape) < 8 * block:
+        return 1.0
+    coarse = _roughness(_block_sums(values, block), block) / block
+    # More than this is the light of sources, or errors that are simply too small.
+    power = min(coarse**2, _MAX_POWER * min(fine, 1.5) ** 2)
+    # A robust variance from n independent blocks is good to about 2.5 / sqrt(n).
+    doubt = 2.5 * block / np.sqrt(np.isfinite(values).sum())
+    return float(power) if power > 1 + max(3 * doubt, 0.2) else 1.0
+
+
+def _noisy_values(pixels: Pixels) -> np.ndarray:
+    """Return the data with NaN for bad pixels, and for the zeros that pad a mosaic."""
+    return np.where(pixels.bad | (pixels.data == 0), np.nan, pixels.data)
+
+
+def _block_sums(values: np.ndarray, side: int) -> np.ndarray:
+    for axis in (0, 1):
+        values = sliding_window_view(values, side, axis).sum(-1)
+    return values
 
 
 def _roughness(values: np.ndarray, lag: int) -> float:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..core.basis import basis_1d, integrated_basis_1d
 from ..core.indexing import checked_order, indices, to_square, to_vector
 from ..errors import InputError, warn
-from ..imaging.exposure import Exposure
+from ..imaging.exposure import Exposure, bare_pixels
 from ..models.quantities import in_pixels, one_per_pixel
 from ..validation import one_of
 
@@ -42,7 +42,8 @@ def decompose_stamps(
     Parameters
     ----------
     stamps : array_like
-        Shape ``(n, ny, nx)``, background subtracted. NaN is masked.
+        Shape ``(n, ny, nx)``, or a list of images or ``Cutout2D``. Subtract the
+        background. NaN is masked.
     n_max : int
         Highest order, at most 40.
     beta : float or array_like
@@ -169,6 +170,9 @@ def _constant_errors(error: ArrayLike) -> np.ndarray | None:
 
 
 def _as_stack(stamps: ArrayLike) -> np.ndarray:
+    stamps = bare_pixels(stamps, "stamps")
+    if isinstance(stamps, list | tuple):
+        stamps = [bare_pixels(stamp, "stamps") for stamp in stamps]
     try:
         if isinstance(stamps, list | tuple):
             masked = any(np.ma.isMaskedArray(stamp) for stamp in stamps)

@@ -2,7 +2,7 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Any, ClassVar, Self
 
@@ -18,15 +18,20 @@ from .quantities import (
     Value,
     as_value,
     common_unit,
+    finite_number,
     split_units,
     value_in,
     with_unit,
 )
+from .uncertainty import FittedParameter, forget_covariance, propagate
 
 _COEFFICIENT_NAME = re.compile(r"c\d+(_\d+)?")
 
 #: Below this amplitude the absolute tolerances of astropy's fitters end a fit early.
 FAINT = 1e-6
+
+# A repr shows at most this many coefficients: those of a 2-D model of order 2.
+_SHOWN = 6
 
 
 class _NoSuchCoefficientError(InputError, AttributeError, TypeError):
@@ -55,7 +60,7 @@ class ShapeletModel(FittableModel):
 
     #: The class Parameters that have the unit of the inputs.
     _lengths: ClassVar[tuple[str, ...]]
-    _coefficient_type: ClassVar[type[Parameter]] = Parameter
+    _coefficient_type: ClassVar[type[Parameter]] = FittedParameter
 
     def __init__(self, n_max: int, **kwargs: Any) -> None:
         self.__dict__["_n_max"] = checked_order(n_max)
@@ -115,10 +120,35 @@ class ShapeletModel(FittableModel):
 
     def __setattr__(self, name: str, value: object) -> None:
         self._check_name(name)
+        # Moving a model by hand, as from a cutout to its image, leaves its errors true.
+        fitted = self.__dict__.get("_is_fitted")
+        if fitted and name in ("x_0", "y_0"):
+            self.__dict__["_is_fitted"] = False
+            super().__setattr__(name, value)
+            self.__dict__["_is_fitted"] = True
+            return
         super().__setattr__(name, value)
+        if name == "cov_matrix":
+            self.__dict__["_is_fitted"] = True
 
     def __repr__(self) -> str:
-        return self._format_repr().replace("(", f"(n_max={self.n_max}, ", 1)
+        count = len(type(self).param_names) + _SHOWN
+        parts = [f"n_max={self.n_max}"]
+        for name in self.param_names[:count]:
+            parameter = getattr(self, name)
+            number = np.array2string(
+                np.asarray(parameter.value), separator=", ", precision=6
+            )
+            parts.append(
+                f"{name}={number}{f' {parameter.unit}' if parameter.unit else ''}"
+            )
+        if len(self.param_names) > count:
+            parts.append(f"... {len(self.param_names) - count} more")
+        if self.name is not None:
+            parts.append(f"name={self.name!r}")
+        if len(self) > 1:
+            parts.append(f"n_models={len(self)}")
+        return f"<{type(self).__name__}({', '.join(parts)})>"
 
     def __str__(self) -> str:
         return self._format_str(keywords=[("n_max", self.n_max)])
@@ -127,6 +157,79 @@ class ShapeletModel(FittableModel):
     def n_max(self) -> int:
         """The highest order."""
         return self._n_max
+
+    def without_covariance(self) -> Self:
+        """Return a copy that has no ``cov_matrix``, and so saves in far less space.
+
+        Returns
+        -------
+        model : model of the same class
+            With the same parameters, constraints and ``meta``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy_shapelets import Shapelet2D, decompose
+        >>> y, x = np.indices((31, 31))
+        >>> image = Shapelet2D(0, x_0=15, y_0=15, beta=3, c0_0=10)(x, y)
+        >>> model = decompose(image, n_max=4, error=0.01)
+        >>> model.cov_matrix.cov_matrix.shape, model.without_covariance().cov_matrix
+        ((18, 18), None)
+        """
+        model = self.copy()
+        forget_covariance(model)
+        return model
+
+    def with_flux(self, flux: Value) -> Self:
+        """Return the same shape, rescaled to another flux.
+
+        Parameters
+        ----------
+        flux : float or `~astropy.units.Quantity`
+            The new flux. The coefficients take their unit from it.
+
+        Returns
+        -------
+        model : model of the same class
+            With the same name, centre and scale, and no constraints or errors.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(2, beta=3, c0_0=10, c2_0=1).with_flux(500)
+        >>> print(f"{galaxy.flux:.1f} {galaxy.c2_0 / galaxy.c0_0:.1f}")
+        500.0 0.1
+        """
+        vector, _ = self._single_vector()
+        unit = getattr(flux, "unit", None)
+        present = float(np.asarray(self.flux))
+        if not (np.isfinite(present) and present):
+            raise InputError(f"the model's flux is {present}, so it cannot be rescaled")
+        vector = vector * (finite_number("flux", flux, unit) / present)
+        if unit is not None:
+            vector = vector * self._scaled_unit(unit, self._length_unit, -1)
+        elif self._vector()[1] is not None:
+            vector = vector * self._vector()[1]
+        basis = {name: as_value(getattr(self, name)) for name in type(self).param_names}
+        return self._from_vector(vector, self.n_max, name=self.name, **basis)
+
+    def _errors_of(self, function: Callable[..., np.ndarray]) -> np.ndarray | None:
+        """Propagate the covariance to ``function(*basis parameters, vectors)``."""
+        count = len(type(self).param_names)
+        units = dict.fromkeys(self._lengths, self._length_unit)
+        units |= dict.fromkeys(self._names(self.n_max), self._vector()[1])
+        factors = [
+            1.0
+            if (own := getattr(self, name).unit) is None
+            else own.to(units.get(name, own))
+            for name in self.param_names
+        ]
+
+        def from_rows(rows: np.ndarray) -> np.ndarray:
+            rows = rows * factors
+            return function(*rows[:, :count].T, rows[:, count:])
+
+        return propagate(self, from_rows)
 
     @property
     def _length_unit(self) -> u.UnitBase | None:
@@ -228,7 +331,27 @@ class ShapeletModel(FittableModel):
         return units
 
     def without_units_for_data(self, **kwargs: Value) -> Self:
-        """Return a unitless copy in the units of the data, bounds included."""
+        """Return a unitless copy in the units of the data, bounds included.
+
+        Parameters
+        ----------
+        **kwargs : `~astropy.units.Quantity`
+            The data, under the names of the model's inputs and output.
+
+        Returns
+        -------
+        model : model of the same class
+            Astropy's fitters work on this, and put the units back afterwards.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> from astropy_shapelets import Shapelet1D
+        >>> line = Shapelet1D(0, x_0=500 * u.nm, beta=2 * u.AA, c0=1 * u.Jy * u.AA**0.5)
+        >>> bare = line.without_units_for_data(x=1 * u.AA, y=1 * u.Jy)
+        >>> bare.parameters.round().tolist()
+        [5000.0, 2.0, 1.0]
+        """
         *lengths, output = (
             getattr(kwargs[name], "unit", u.one) for name in self.inputs + self.outputs
         )
@@ -264,6 +387,26 @@ class ShapeletModel(FittableModel):
         """Add the model to ``out``, as `astropy.modeling.Model.render` does.
 
         The default bounding box may be larger than ``out``, or miss it.
+
+        Parameters
+        ----------
+        out : `~numpy.ndarray`, optional
+            An image, which is changed. By default a new one holds the bounding box.
+        coords : array_like, optional
+            The points at which to evaluate, as ``(y, x)`` grids.
+
+        Returns
+        -------
+        out : `~numpy.ndarray`
+            With the model added.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(0, x_0=0, y_0=20, beta=2, c0_0=1).with_flux(100)
+        >>> print(f"{galaxy.render(np.zeros((40, 40))).sum():.0f} is on the image")
+        60 is on the image
         """
         if self._length_unit is not None:
             raise u.UnitsError(
@@ -284,21 +427,3 @@ class ShapeletModel(FittableModel):
         region = tuple(slice(*pair) for pair in limits)
         out[region] += self(*np.mgrid[region][::-1])
         return out
-
-
-def attach_covariance(
-    model: ShapeletModel, names: Sequence[str], covariance: np.ndarray
-) -> None:
-    """Set ``cov_matrix`` and ``stds`` from the covariance of the named parameters.
-
-    Astropy wants a row for every free parameter; those that were held get zeros.
-    """
-    from astropy.modeling.fitting import Covariance, StandardDeviations
-
-    fixed, tied = model.fixed, model.tied
-    free = [name for name in model.param_names if not (fixed[name] or tied[name])]
-    places = [free.index(name) for name in names]
-    matrix = np.zeros((len(free), len(free)))
-    matrix[np.ix_(places, places)] = covariance
-    model.cov_matrix = Covariance(matrix, free)
-    model.stds = StandardDeviations(matrix, free)

@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import numpy as np
-from astropy.modeling.parameters import Parameter
 
 from ..core.evaluation import derivatives_2d
 from ..core.transforms import shear_jacobian
@@ -11,6 +10,7 @@ from ..errors import InputError
 from .planar import PlanarModel
 from .quantities import Value, reduced_shear, value_in, with_unit
 from .shapelet2d import Shapelet2D
+from .uncertainty import FittedParameter
 
 
 def _to_round(x: Value, y: Value, g1: Value, g2: Value) -> tuple[np.ndarray, ...]:
@@ -46,8 +46,8 @@ class EllipticalShapelet2D(PlanarModel):
     22
     """
 
-    g1 = Parameter(default=0.0, description="Shear of the basis along x")
-    g2 = Parameter(default=0.0, description="Shear of the basis along x = y")
+    g1 = FittedParameter(default=0.0, description="Shear of the basis along x")
+    g2 = FittedParameter(default=0.0, description="Shear of the basis along x = y")
 
     def __init__(
         self,
@@ -78,7 +78,31 @@ class EllipticalShapelet2D(PlanarModel):
         g2: Value,
         *coefficients: Value,
     ) -> Value:
-        """Return the model at ``(x, y)`` for these parameter values."""
+        """Return the model at ``(x, y)`` for these parameter values.
+
+        Parameters
+        ----------
+        x, y : float or array_like
+            The points.
+        x_0, y_0, beta : float or array_like
+            The centre and the scale of the basis.
+        g1, g2 : float or array_like
+            Its shape.
+        *coefficients : float or array_like
+            The coefficients, in the order of ``param_names``.
+
+        Returns
+        -------
+        values : float, `~numpy.ndarray` or `~astropy.units.Quantity`
+            Of the shape of the inputs. To use the model's own parameters, call it.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import EllipticalShapelet2D
+        >>> model = EllipticalShapelet2D(0)
+        >>> print(f"{model.evaluate(1.0, 0.0, 0.0, 0.0, 2.0, 0.2, 0.0, 10.0):.3f}")
+        2.595
+        """
         shear = np.broadcast_arrays(value_in(g1, None), value_in(g2, None))
         return self._evaluate(
             (x, y, x_0, y_0, beta),
@@ -97,7 +121,32 @@ class EllipticalShapelet2D(PlanarModel):
         g2: Value,
         *coefficients: Value,
     ) -> list[np.ndarray]:
-        """Return the derivative with respect to each parameter."""
+        """Return the derivative with respect to each parameter.
+
+        Parameters
+        ----------
+        x, y : float or array_like
+            The points.
+        x_0, y_0, beta : float or array_like
+            The centre and the scale of the basis.
+        g1, g2 : float or array_like
+            Its shape.
+        *coefficients : float or array_like
+            The coefficients, in the order of ``param_names``.
+
+        Returns
+        -------
+        derivatives : list of `~numpy.ndarray`
+            One for each parameter, in the order of ``param_names``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy_shapelets import EllipticalShapelet2D
+        >>> model = EllipticalShapelet2D(0)
+        >>> print(np.round(model.fit_deriv(1.0, 0.0, 0.0, 0.0, 2.0, 0.2, 0.0, 10.0), 2))
+        [ 0.43 -0.   -1.08  0.45 -0.    0.26]
+        """
         vector, scale = self._trial_vector(beta, coefficients)
         dx, dy = x - x_0, y - y_0
         p, q = _to_round(dx, dy, g1, g2)
@@ -116,6 +165,19 @@ class EllipticalShapelet2D(PlanarModel):
         ----------
         n_max : int, optional
             Order of the result; by default as in `Shapelet2D.sheared`.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            The same values at every point, in more terms.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import EllipticalShapelet2D
+        >>> disc = EllipticalShapelet2D(0, g1=0.2, c0_0=1)
+        >>> same = disc.to_round()
+        >>> print(same.n_max, f"{same(1, 1):.6f} {disc(1, 1):.6f}")
+        22 0.190959 0.190959
         """
         unsheared = Shapelet2D._from_vector(
             with_unit(*self._single_vector()), self.n_max, **self._placement()
@@ -136,6 +198,19 @@ class EllipticalShapelet2D(PlanarModel):
             Shape of the new basis.
         n_max : int, optional
             Order of the result; by default as in `Shapelet2D.sheared`.
+
+        Returns
+        -------
+        model : `EllipticalShapelet2D`
+            The same values at every point.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import EllipticalShapelet2D, Shapelet2D
+        >>> disc = Shapelet2D(0, c0_0=1).sheared(0.2, 0)
+        >>> short = EllipticalShapelet2D.from_round(disc, 0.2, 0, n_max=0)
+        >>> print(disc.n_max, short.n_max, f"{short.flux / disc.flux:.6f}")
+        22 0 1.000000
         """
         g1, g2 = reduced_shear(g1, g2)
         unsheared = model.sheared(-g1, -g2, n_max=n_max)

@@ -7,7 +7,6 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import Model
 from astropy.modeling.functional_models import Gaussian1D
-from astropy.modeling.parameters import Parameter
 from astropy.nddata import NDData, StdDevUncertainty
 
 from ..core.basis import basis_1d
@@ -16,7 +15,8 @@ from ..core.lines import best_gaussian, solve_linear
 from ..core.moments import moment_weights_1d
 from ..errors import InputError
 from .base import ShapeletModel
-from .quantities import Value, positive_number
+from .quantities import Value, as_value, positive_number
+from .uncertainty import FittedParameter
 
 
 class LineSamples(NamedTuple):
@@ -38,6 +38,8 @@ def _in_region(axis: u.Quantity, region: Iterable | None) -> np.ndarray:
     for pair in getattr(region, "subregions", [region]):
         try:
             low, high = sorted(_on_axis(axis, end) for end in pair)
+        except InputError:
+            raise
         except (TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"the region {region!r} is neither a SpectralRegion nor a pair of "
@@ -50,7 +52,45 @@ def _in_region(axis: u.Quantity, region: Iterable | None) -> np.ndarray:
 def _on_axis(axis: u.Quantity, end: u.Quantity) -> float:
     if end.unit == u.pix and axis.unit != u.pix:
         return float(np.interp(end.value, np.arange(len(axis)), axis.value))
-    return float(end.to_value(axis.unit, u.spectral()))
+    equivalencies = u.spectral()
+    if _is_velocity(end.unit) != _is_velocity(axis.unit):
+        rest = getattr(axis, "doppler_rest", None)
+        equivalencies = equivalencies + _doppler(
+            rest, getattr(axis, "doppler_convention", None)
+        )
+    return float(u.Quantity(end).to_value(axis.unit, equivalencies))
+
+
+def _is_velocity(unit: u.UnitBase) -> bool:
+    return unit.is_equivalent(u.km / u.s)
+
+
+def _doppler(rest: u.Quantity | None, convention: str | None = None) -> list:
+    """Return the equivalencies between velocities and the rest of a spectral axis."""
+    if rest is None or not rest.value:
+        raise InputError(
+            "velocities cannot be placed on this spectrum, which has no rest value; "
+            "give it rest_value and velocity_convention, or use the unit of its axis"
+        )
+    return getattr(u, f"doppler_{convention or 'optical'}")(rest)
+
+
+def _per_unit(
+    given: u.UnitBase, unit: u.UnitBase, center: float, rest: u.Quantity | None
+) -> float:
+    """Return how far a step of one ``given`` moves along an axis, at ``center``."""
+    equivalencies = u.spectral()
+    if _is_velocity(unit):
+        equivalencies = equivalencies + _doppler(rest)
+    elif _is_velocity(given):
+        # An instrument's resolution belongs to the wavelength at which it observes.
+        equivalencies = equivalencies + _doppler(center * unit)
+    here = unit.to(given, center, equivalencies)
+    step = 1e-6 * (
+        abs(here) if not _is_velocity(given) else (u.km / u.s).to(given, 3e5)
+    )
+    low, high = given.to(unit, [here - step, here + step], equivalencies)
+    return float((high - low) / (2 * step))
 
 
 def line_samples(
@@ -80,7 +120,7 @@ def line_samples(
     )
 
 
-class LineParameter(Parameter):
+class LineParameter(FittedParameter):
     """A Parameter that ``specutils.fitting.estimate_line_parameters`` can set.
 
     It asks for each in turn. The centre and scale are those of the best Gaussian, and
@@ -133,8 +173,17 @@ class LineSpread(NamedTuple):
         return float(np.sqrt(gamma**2 - self.beta**2))
 
 
-def as_line_spread(lsf: "Model | Value", unit: u.UnitBase | None) -> LineSpread:
-    """Take a `Shapelet1D`, a ``Gaussian1D`` or a Gaussian's sigma, in ``unit``."""
+def as_line_spread(
+    lsf: "Model | Value",
+    unit: u.UnitBase | None,
+    center: float,
+    rest: u.Quantity | None = None,
+) -> LineSpread:
+    """Take a `Shapelet1D`, a ``Gaussian1D`` or a Gaussian's sigma, in ``unit``.
+
+    A width of another kind, such as a velocity, is converted at the line's ``center``.
+    An axis of velocities needs its ``rest`` value for that.
+    """
     vector, width = np.ones(1), lsf
     if isinstance(lsf, Gaussian1D):
         width = lsf.stddev
@@ -145,6 +194,17 @@ def as_line_spread(lsf: "Model | Value", unit: u.UnitBase | None) -> LineSpread:
             "lsf must be a Shapelet1D, a Gaussian1D or the sigma of a Gaussian; use "
             "decompose_line to turn samples of it into a Shapelet1D"
         )
+    given = getattr(width, "unit", None)
+    kinds = u.m, u.km / u.s
+    if (
+        given is not None
+        and unit is not None
+        and not given.is_equivalent(unit)
+        and all(each.is_equivalent(kinds, u.spectral()) for each in (given, unit))
+    ):
+        slope = _per_unit(given, unit, center, rest)
+        width = u.Quantity(as_value(width)).value * abs(slope) * unit
+        vector = vector * np.sign(slope) ** np.arange(len(vector))
     beta = positive_number("the width of lsf", width, unit)
     area = np.sqrt(beta) * vector @ moment_weights_1d(len(vector) - 1)
     if not area > 0:

@@ -6,15 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 from astropy.modeling.core import Fittable2DModel
-from astropy.modeling.parameters import Parameter
 
 from ..core import moments
 from ..core.basis import basis_2d
 from ..core.evaluation import evaluate_2d, weighted_sum
 from ..core.indexing import checked_order, indices, to_square, to_vector
+from ..core.transforms import shear_jacobian
 from ..errors import InputError
 from .base import ShapeletModel
 from .quantities import Value, real_array, split_units, with_unit
+from .uncertainty import FittedParameter
 
 
 @cache
@@ -41,6 +42,18 @@ def _checked_square(array: Value, n_leading: int) -> np.ndarray:
     return square
 
 
+def _summary(
+    x_0: np.ndarray, y_0: np.ndarray, beta: np.ndarray, *rest: np.ndarray
+) -> np.ndarray:
+    """Return the flux, centroid and size, given any shear and then the coefficients."""
+    *shear, vectors = rest
+    jacobian = shear_jacobian(*shear) if shear else np.eye(2)
+    dx, dy, xx, _, yy = moments.centroid_and_moments(vectors, np.abs(beta), jacobian)
+    return np.array(
+        [moments.flux(vectors, np.abs(beta)), x_0 + dx, y_0 + dy, np.sqrt(xx + yy)]
+    )
+
+
 class PlanarModel(ShapeletModel, Fittable2DModel):
     """A shapelet expansion in two dimensions."""
 
@@ -48,9 +61,9 @@ class PlanarModel(ShapeletModel, Fittable2DModel):
     _lengths = ("x_0", "y_0", "beta")
     _names = staticmethod(coefficient_names)
 
-    x_0 = Parameter(default=0.0, description="x of the centre of the basis")
-    y_0 = Parameter(default=0.0, description="y of the centre of the basis")
-    beta = Parameter(default=1.0, description="Scale of the basis")
+    x_0 = FittedParameter(default=0.0, description="x of the centre of the basis")
+    y_0 = FittedParameter(default=0.0, description="y of the centre of the basis")
+    beta = FittedParameter(default=1.0, description="Scale of the basis")
 
     @classmethod
     def from_coefficients(cls, array: Value, **kwargs: Any) -> Self:
@@ -63,6 +76,17 @@ class PlanarModel(ShapeletModel, Fittable2DModel):
             ``n1 + n2 > n_max``. With ``n_models``, the members run along a first axis.
         **kwargs
             ``x_0``, ``y_0``, ``beta`` and any other keyword of the class.
+
+        Returns
+        -------
+        model : model of this class
+            Of order ``len(array) - 1``.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> Shapelet2D.from_coefficients([[10, 2], [1, 0]], beta=3)
+        <Shapelet2D(n_max=1, x_0=0., y_0=0., beta=3., c0_0=10., c1_0=1., c0_1=2.)>
         """
         square = _checked_square(array, int((kwargs.get("n_models") or 1) > 1))
         return cls._from_vector(to_vector(square), square.shape[-1] - 1, **kwargs)
@@ -94,9 +118,7 @@ class PlanarModel(ShapeletModel, Fittable2DModel):
     @property
     def centroid(self) -> tuple[Value, Value]:
         """The unweighted centroid ``(x, y)``; not finite if the flux is zero."""
-        offset = moments.centroid(self._vector()[0], self._length("beta"))
-        with np.errstate(invalid="ignore"):
-            dx, dy = (a * offset[0] + b * offset[1] for a, b in self._jacobian())
+        dx, dy, *_ = self._moments()
         return (
             with_unit(self._length("x_0") + dx, self._length_unit),
             with_unit(self._length("y_0") + dy, self._length_unit),
@@ -105,16 +127,41 @@ class PlanarModel(ShapeletModel, Fittable2DModel):
     @property
     def second_moments(self) -> tuple[Value, Value, Value]:
         """The unweighted ``(xx, xy, yy)`` about the centroid, divided by the flux."""
-        xx, xy, yy = moments.second_moments(self._vector()[0], self._length("beta"))
-        rows = self._jacobian()
         unit = self._length_unit and self._length_unit**2
+        xx, xy, yy = (with_unit(value, unit) for value in self._moments()[2:])
+        return xx, xy, yy
 
-        def moment(i: int, j: int) -> Value:
-            (a, b), (c, d) = rows[i], rows[j]
-            with np.errstate(invalid="ignore"):
-                return with_unit(a * c * xx + (a * d + b * c) * xy + b * d * yy, unit)
+    @property
+    def size(self) -> Value:
+        """The rms radius, ``sqrt(xx + yy)``; NaN if negative wings prevail."""
+        *_, xx, _, yy = self._moments()
+        with np.errstate(invalid="ignore"):
+            return with_unit(np.sqrt(xx + yy), self._length_unit)
 
-        return moment(0, 0), moment(0, 1), moment(1, 1)
+    @property
+    def flux_err(self) -> Value | None:
+        """The 1-sigma error of `flux`; `None` if there is no ``cov_matrix``."""
+        errors = self._errors_of(_summary)
+        unit = getattr(self.flux, "unit", None)
+        return None if errors is None else with_unit(errors[0], unit)
+
+    @property
+    def centroid_err(self) -> tuple[Value, Value] | None:
+        """The 1-sigma errors of `centroid`; `None` if there is no ``cov_matrix``."""
+        if (errors := self._errors_of(_summary)) is None:
+            return None
+        x, y = with_unit(errors[1:3], self._length_unit)
+        return x, y
+
+    @property
+    def size_err(self) -> Value | None:
+        """The 1-sigma error of `size`; `None` if there is no ``cov_matrix``."""
+        errors = self._errors_of(_summary)
+        return None if errors is None else with_unit(errors[3], self._length_unit)
+
+    def _moments(self) -> tuple[np.ndarray, ...]:
+        vector, beta = self._vector()[0], self._length("beta")
+        return moments.centroid_and_moments(vector, beta, self._jacobian())
 
     @property
     def bounding_box(self) -> tuple[tuple[Value, Value], tuple[Value, Value]]:

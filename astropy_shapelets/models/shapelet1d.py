@@ -26,6 +26,18 @@ class GaussHermite(NamedTuple):
     h4: float
 
 
+def _summary(x_0: Value, beta: Value, vector: np.ndarray) -> np.ndarray:
+    """Return the flux, centroid and width of vectors on a last axis."""
+    n_max, beta = vector.shape[-1] - 1, np.abs(beta)
+    area, first, second = (vector @ moment_weights_1d(n_max, p) for p in range(3))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = first / area
+        rms = np.sqrt(second / area - mean**2)
+        return np.array(
+            np.broadcast_arrays(area * np.sqrt(beta), x_0 + beta * mean, beta * rms)
+        )
+
+
 class Shapelet1D(ShapeletModel, Fittable1DModel):
     r"""A sum of one-dimensional shapelets.
 
@@ -85,6 +97,17 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
             ``c0, c1, ...``. With ``n_models``, the members run along a first axis.
         **kwargs
             ``x_0``, ``beta`` and any other keyword of the class.
+
+        Returns
+        -------
+        model : `Shapelet1D`
+            Of order ``len(array) - 1``.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet1D
+        >>> Shapelet1D.from_coefficients([10, 0, 1], x_0=5008, beta=3)
+        <Shapelet1D(n_max=2, x_0=5008., beta=3., c0=10., c1=0., c2=1.)>
         """
         vector = real_array("coefficients", array)
         if vector.ndim != 1 + ((kwargs.get("n_models") or 1) > 1) or not vector.size:
@@ -106,7 +129,29 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
     def evaluate(
         self, x: Value, x_0: Value, beta: Value, *coefficients: Value
     ) -> Value:
-        """Return the model at ``x`` for these parameter values."""
+        """Return the model at ``x`` for these parameter values.
+
+        Parameters
+        ----------
+        x : float or array_like
+            The points.
+        x_0, beta : float or array_like
+            The centre and the scale of the basis.
+        *coefficients : float or array_like
+            The coefficients, in the order of ``param_names``.
+
+        Returns
+        -------
+        values : float, `~numpy.ndarray` or `~astropy.units.Quantity`
+            Of the shape of the inputs. To use the model's own parameters, call it.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet1D
+        >>> model = Shapelet1D(0)
+        >>> print(f"{model.evaluate(1.0, 0.0, 2.0, 10.0):.3f}")
+        4.687
+        """
         (x, x_0, beta), length = split_units((x, x_0, beta))
         values, unit = split_units(coefficients)
         basis = basis_1d(offsets(x, x_0), self.n_max, np.abs(beta))
@@ -116,7 +161,30 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
     def fit_deriv(
         self, x: Value, x_0: Value, beta: Value, *coefficients: Value
     ) -> list[np.ndarray]:
-        """Return the derivative with respect to each parameter."""
+        """Return the derivative with respect to each parameter.
+
+        Parameters
+        ----------
+        x : float or array_like
+            The points.
+        x_0, beta : float or array_like
+            The centre and the scale of the basis.
+        *coefficients : float or array_like
+            The coefficients, in the order of ``param_names``.
+
+        Returns
+        -------
+        derivatives : list of `~numpy.ndarray`
+            One for each parameter, in the order of ``param_names``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy_shapelets import Shapelet1D
+        >>> model = Shapelet1D(0)
+        >>> print(np.round(model.fit_deriv(1.0, 0.0, 2.0, 10.0), 2))
+        [ 1.17 -0.59  0.47]
+        """
         vector, scale = self._trial_vector(beta, coefficients)
         d_x, d_beta, basis = derivatives_1d(vector, np.subtract(x, x_0), scale)
         return [-d_x, np.sign(beta) * d_beta, *basis]
@@ -126,31 +194,43 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
         """``(x_low, x_high)``, outside which the basis is gone."""
         return self._interval("x_0", self._reach())
 
-    def _mean_power(self, power: int) -> Value:
-        """Return the mean over the line of ``(x - x_0) ** power``."""
-        vector, _ = self._vector()
-        moment, area = (vector @ moment_weights_1d(self.n_max, p) for p in (power, 0))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return moment / area * self._length("beta") ** power
+    def _moments(self) -> np.ndarray:
+        return _summary(self._length("x_0"), self._length("beta"), self._vector()[0])
+
+    def _error(self, index: int, like: Value) -> Value | None:
+        errors, unit = self._errors_of(_summary), getattr(like, "unit", None)
+        return None if errors is None else with_unit(errors[index], unit)
 
     @property
     def flux(self) -> Value:
         """The integral over ``x``."""
-        vector, unit = self._vector()
-        area = vector @ moment_weights_1d(self.n_max) * np.sqrt(self._length("beta"))
-        return with_unit(area, self._scaled_unit(unit, self._length_unit, 1))
+        unit = self._scaled_unit(self._vector()[1], self._length_unit, 1)
+        return with_unit(self._moments()[0], unit)
 
     @property
     def centroid(self) -> Value:
         """The first moment; not finite if the flux is zero."""
-        return with_unit(self._length("x_0") + self._mean_power(1), self._length_unit)
+        return with_unit(self._moments()[1], self._length_unit)
 
     @property
     def width(self) -> Value:
         """The rms width about the centroid; NaN if negative wings outweigh the core."""
-        with np.errstate(invalid="ignore"):
-            rms = np.sqrt(self._mean_power(2) - self._mean_power(1) ** 2)
-        return with_unit(rms, self._length_unit)
+        return with_unit(self._moments()[2], self._length_unit)
+
+    @property
+    def flux_err(self) -> Value | None:
+        """The 1-sigma error of `flux`; `None` if there is no ``cov_matrix``."""
+        return self._error(0, self.flux)
+
+    @property
+    def centroid_err(self) -> Value | None:
+        """The 1-sigma error of `centroid`; `None` if there is no ``cov_matrix``."""
+        return self._error(1, self.centroid)
+
+    @property
+    def width_err(self) -> Value | None:
+        """The 1-sigma error of `width`; `None` if there is no ``cov_matrix``."""
+        return self._error(2, self.width)
 
     @property
     def mean(self) -> Value:
@@ -193,8 +273,22 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
         ----------
         lsf : `Shapelet1D`, ``Gaussian1D``, float or `~astropy.units.Quantity`
             A model is taken about its own centre. A number is a Gaussian's sigma.
+            A width in km/s is converted at ``x_0``.
+
+        Returns
+        -------
+        model : `Shapelet1D`
+            The line as it is observed.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> from astropy_shapelets import Shapelet1D
+        >>> line = Shapelet1D(0, x_0=5000 * u.AA, beta=1 * u.AA, c0=1)
+        >>> print(f"{line.convolved(60 * u.km / u.s).width:.2f}")
+        1.41 Angstrom
         """
-        spread = as_line_spread(lsf, self._length_unit)
+        spread = as_line_spread(lsf, self._length_unit, self._length("x_0"))
         checked_order(self.n_max + len(spread.vector) - 1, name="the sum of the orders")
         matrix, gamma = spread.matrix(self.n_max, self._length("beta"))
         return self._like(matrix @ self._single_vector()[0], beta=gamma)
@@ -209,8 +303,19 @@ class Shapelet1D(ShapeletModel, Fittable1DModel):
             exact for a Gaussian.
         n_max : int, optional
             Order of the result; by default unchanged.
+
+        Returns
+        -------
+        model : `Shapelet1D`
+            The intrinsic line.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet1D
+        >>> print(f"{Shapelet1D(0, beta=5, c0=1).deconvolved(3).width:.2f}")
+        4.00
         """
-        spread = as_line_spread(lsf, self._length_unit)
+        spread = as_line_spread(lsf, self._length_unit, self._length("x_0"))
         alpha = spread.intrinsic_scale(self._length("beta"))
         matrix, _ = spread.matrix(
             self.n_max if n_max is None else checked_order(n_max), alpha

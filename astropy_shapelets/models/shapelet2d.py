@@ -71,7 +71,29 @@ class Shapelet2D(TransformableModel):
         beta: Value,
         *coefficients: Value,
     ) -> Value:
-        """Return the model at ``(x, y)`` for these parameter values."""
+        """Return the model at ``(x, y)`` for these parameter values.
+
+        Parameters
+        ----------
+        x, y : float or array_like
+            The points.
+        x_0, y_0, beta : float or array_like
+            The centre and the scale of the basis.
+        *coefficients : float or array_like
+            The coefficients, in the order of ``param_names``.
+
+        Returns
+        -------
+        values : float, `~numpy.ndarray` or `~astropy.units.Quantity`
+            Of the shape of the inputs. To use the model's own parameters, call it.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> model = Shapelet2D(0)
+        >>> print(f"{model.evaluate(1.0, 0.0, 0.0, 0.0, 2.0, 10.0):.3f}")
+        2.489
+        """
         return self._evaluate((x, y, x_0, y_0, beta), coefficients)
 
     def fit_deriv(
@@ -83,7 +105,30 @@ class Shapelet2D(TransformableModel):
         beta: Value,
         *coefficients: Value,
     ) -> list[np.ndarray]:
-        """Return the derivative with respect to each parameter."""
+        """Return the derivative with respect to each parameter.
+
+        Parameters
+        ----------
+        x, y : float or array_like
+            The points.
+        x_0, y_0, beta : float or array_like
+            The centre and the scale of the basis.
+        *coefficients : float or array_like
+            The coefficients, in the order of ``param_names``.
+
+        Returns
+        -------
+        derivatives : list of `~numpy.ndarray`
+            One for each parameter, in the order of ``param_names``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy_shapelets import Shapelet2D
+        >>> model = Shapelet2D(0)
+        >>> print(np.round(model.fit_deriv(1.0, 0.0, 0.0, 0.0, 2.0, 10.0), 2))
+        [ 0.62 -0.   -0.93  0.25]
+        """
         vector, scale = self._trial_vector(beta, coefficients)
         d_x, d_y, d_beta, basis = derivatives_2d(vector, x - x_0, y - y_0, scale)
         return [-d_x, -d_y, np.sign(beta) * d_beta, *basis]
@@ -113,6 +158,19 @@ class Shapelet2D(TransformableModel):
             conjugate of ``[n, m]``; or leave every negative ``m`` at zero.
         **kwargs
             ``x_0``, ``y_0``, ``beta`` and any other keyword of the class.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            The same object in the Cartesian basis.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(2, beta=2, c0_0=10, c2_0=1)
+        >>> same = Shapelet2D.from_polar(galaxy.polar_coefficients, beta=2)
+        >>> print(f"{same.c2_0.value:.3f}")
+        1.000
         """
         table = np.array(array, complex)
         if table.ndim != 2 or table.shape[1] != 2 * len(table) - 1:
@@ -140,6 +198,18 @@ class Shapelet2D(TransformableModel):
         """Return the same profile as a ``galsim.Shapelet``, with ``(x_0, y_0)`` at 0.
 
         Angles are converted to arcsec. Other units are dropped.
+
+        Returns
+        -------
+        shapelet : ``galsim.Shapelet``
+            Of the same order and scale.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(2, beta=2, c0_0=10, c2_0=1)
+        >>> print(f"{galaxy.to_galsim().flux:.3f} {galaxy.flux:.3f}")
+        75.911 75.911
         """
         galsim = import_extra("galsim", "simulate")
         vector, _ = self._single_vector()
@@ -159,6 +229,19 @@ class Shapelet2D(TransformableModel):
             Its ``sigma`` becomes ``beta``, with no unit.
         x_0, y_0 : float, optional
             Where to put its origin.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            Of the same order and scale.
+
+        Examples
+        --------
+        >>> import galsim
+        >>> from astropy_shapelets import Shapelet2D
+        >>> model = Shapelet2D.from_galsim(galsim.Shapelet(2.0, 0, [100.0]), x_0=15)
+        >>> print(f"{model.flux:.1f}", *model.centroid)
+        100.0 15.0 0.0
         """
         if not hasattr(shapelet, "bvec"):
             raise InputError(

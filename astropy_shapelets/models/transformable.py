@@ -45,6 +45,18 @@ class TransformableModel(PlanarModel):
         n_max : int, optional
             Order of the result. By default it rises until the part left out is under
             1e-8 of the whole.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            The sheared object, in the same basis.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> xx, _, yy = Shapelet2D(0, c0_0=1).sheared(0.2, 0).second_moments
+        >>> print(f"axis ratio {(yy / xx) ** 0.5:.3f}")
+        axis ratio 0.667
         """
         vector = self._at_order(None)
         jacobian = transforms.shear_jacobian(*reduced_shear(g1, g2))
@@ -65,6 +77,20 @@ class TransformableModel(PlanarModel):
             A bare number is in radians.
         n_max : int, optional
             Order of the result. The default, the present order, loses nothing.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            The turned object.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(2, beta=2, c0_0=10, c2_0=1)
+        >>> turned = galaxy.rotated(90 * u.deg)
+        >>> print(f"{turned.c0_2.value:.3f} {abs(turned.c2_0.value):.3f}")
+        1.000 0.000
         """
         angle = getattr(angle, "rad", angle)
         radians = finite_number("angle", angle, getattr(angle, "unit", None) and u.rad)
@@ -80,9 +106,21 @@ class TransformableModel(PlanarModel):
         n_max : int, optional
             Order of the result. The default, the present order, loses nothing.
 
+        Returns
+        -------
+        model : `Shapelet2D`
+            The moved object.
+
         See Also
         --------
         rebased : Go back to the old centre, with new coefficients.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(2, beta=2, c0_0=10, c2_0=1)
+        >>> print(*galaxy.shifted(3, -1.5).centroid)
+        3.0 -1.5
         """
         return self._like(
             self._at_order(n_max),
@@ -100,9 +138,22 @@ class TransformableModel(PlanarModel):
         n_max : int, optional
             Order of the result. The default, the present order, loses nothing.
 
+        Returns
+        -------
+        model : `Shapelet2D`
+            The enlarged object.
+
         See Also
         --------
         converged : Keep the surface brightness instead.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(2, beta=2, c0_0=10, c2_0=1)
+        >>> larger = galaxy.dilated(2)
+        >>> print(f"{larger.size / galaxy.size:.1f} {larger.flux / galaxy.flux:.1f}")
+        2.0 1.0
         """
         factor = positive_number("factor", factor)
         vector = self._at_order(n_max) / factor
@@ -116,6 +167,18 @@ class TransformableModel(PlanarModel):
         kappa : float
             Sizes grow by ``1 / (1 - kappa)`` about ``(x_0, y_0)``. Above 1 the image
             is also upside down.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            The magnified object.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(2, beta=2, c0_0=10, c2_0=1)
+        >>> print(f"magnified {galaxy.converged(0.2).flux / galaxy.flux:.4f} times")
+        magnified 1.5625 times
         """
         if finite_number("kappa", kappa) == 1:
             raise InputError("kappa=1 magnifies without limit; use another value")
@@ -132,6 +195,18 @@ class TransformableModel(PlanarModel):
         ----------
         axis : {"x", "y"}
             The coordinate that changes sign: ``"x"`` swaps left and right.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            The mirror image.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> lopsided = Shapelet2D(1, c0_0=10, c1_0=1)
+        >>> print(f"{lopsided.centroid[0]:.3f} {lopsided.flipped('x').centroid[0]:.3f}")
+        0.141 -0.141
         """
         index = "xy".index(one_of("axis", axis, ("x", "y")))
         return self._like(transforms.flip(self._at_order(None), index))
@@ -151,6 +226,18 @@ class TransformableModel(PlanarModel):
             of the complex shear.
         n_max : int, optional
             Order of the result; by default as in `sheared`.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            The lensed object.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(2, beta=2, c0_0=10, c2_0=1)
+        >>> print(f"the centroid moves by {galaxy.flexed(0.01).centroid[0]:.3f}")
+        the centroid moves by 0.150
         """
         vector, beta = self._at_order(None), self._length("beta")
         unit = self._length_unit and self._length_unit**-1
@@ -181,6 +268,19 @@ class TransformableModel(PlanarModel):
             The new centre and scale; by default unchanged.
         n_max : int, optional
             Order of the result; by default as in `sheared`.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            With new coefficients, and the same values at every point.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy = Shapelet2D(2, beta=2, c0_0=10, c2_0=1)
+        >>> wider = galaxy.rebased(x_0=1, beta=2.5)
+        >>> print(wider.n_max, f"{wider(1, 2):.6f} {galaxy(1, 2):.6f}")
+        26 1.456560 1.456560
         """
         vector = self._at_order(None)
         old = {name: self._length(name) for name in self._lengths}
@@ -210,12 +310,24 @@ class TransformableModel(PlanarModel):
         Parameters
         ----------
         psf : PSF model, `Shapelet2D` or array_like
-            Value PSF that the package takes. One that varies is taken at
+            Any PSF that the package takes. One that varies is taken at
             ``(x_0, y_0)``. One made of pixels is first fitted by shapelets.
         n_max : int, optional
             Order of the result; by default as in `sheared`.
         beta : float or `~astropy.units.Quantity`, optional
             Scale of the result; by default the one that needs the fewest orders.
+
+        Returns
+        -------
+        model : `Shapelet2D`
+            The object as it is observed.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import Shapelet2D
+        >>> galaxy, psf = Shapelet2D(0, beta=3, c0_0=1), Shapelet2D(0, beta=4, c0_0=1)
+        >>> print(galaxy.convolved(psf).beta.value)
+        5.0
         """
         vector, unit = self._at_order(None), self._length_unit
         psf_unit = getattr(getattr(psf, "beta", None), "unit", None) or u.pix

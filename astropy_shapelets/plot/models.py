@@ -5,12 +5,15 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy import units as u
 
 from ..core.basis import basis_2d
 from ..core.indexing import checked_order, indices
 from ..core.polar import polar_indices, polar_matrix
 from ..errors import InputError
 from ..imaging.exposure import Exposure
+from ..imaging.tiles import Tile
+from ..models.planar import PlanarModel
 from .canvas import add_colorbar, get_axes, largest, show_signed
 
 if TYPE_CHECKING:
@@ -40,6 +43,14 @@ def plot_basis(n_max: int = 4, *, polar: bool = False, ax: Axes | None = None) -
     Returns
     -------
     ax : `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> from astropy_shapelets.plot import plot_basis
+    >>> ax = plot_basis(3, polar=True)
+    >>> ax.figure.savefig("basis.png")
+    >>> ax.get_title()
+    'Polar basis'
     """
     n_max = checked_order(n_max, MAX_BASIS_ORDER)
     (ax,) = get_axes(ax, 1)
@@ -78,6 +89,14 @@ def plot_coefficients(model: Model | ArrayLike, *, ax: Axes | None = None) -> Ax
     Returns
     -------
     ax : `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> from astropy_shapelets import Shapelet2D
+    >>> from astropy_shapelets.plot import plot_coefficients
+    >>> ax = plot_coefficients(Shapelet2D(0, c0_0=1).sheared(0.2, 0, n_max=8))
+    >>> ax.get_title()
+    'Coefficients'
     """
     square = np.array(getattr(model, "coefficients", model), dtype=float)
     if square.ndim != 2 or square.shape[0] != square.shape[1] or not square.size:
@@ -129,10 +148,26 @@ def plot_fit(
     Returns
     -------
     axes : `~numpy.ndarray` of `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy_shapelets import Shapelet2D, decompose
+    >>> from astropy_shapelets.plot import plot_fit
+    >>> y, x = np.indices((32, 32))
+    >>> galaxy = Shapelet2D(2, x_0=16, y_0=16, beta=3, c0_0=10, c1_1=2)
+    >>> image = galaxy(x, y) + np.random.default_rng(0).normal(0, 0.02, x.shape)
+    >>> axes = plot_fit(image, decompose(image, error=0.02), error=0.02)
+    >>> [ax.get_title() for ax in axes]
+    ['Data', 'Model', '(Data - model) / error']
     """
     values, sigma, bad = Exposure(data, error=error, mask=mask).read()
     values[bad] = np.nan
-    fitted = _as_image(model if psf is None else model.convolved(psf), values.shape)
+    fitted = (
+        _as_image(model, values.shape)
+        if psf is None
+        else _observed(model, psf, values.shape)
+    )
     axes = get_axes(axes, 3, (4.0, 3.4))
     for ax, image, title in zip(
         axes, [values, fitted], ["Data", "Model"], strict=False
@@ -175,6 +210,20 @@ def plot_deconvolution(
     Returns
     -------
     axes : `~numpy.ndarray` of `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy_shapelets import Shapelet2D, decompose
+    >>> from astropy_shapelets.plot import plot_deconvolution
+    >>> y, x = np.indices((32, 32))
+    >>> galaxy = Shapelet2D(2, x_0=16, y_0=16, beta=3, c0_0=10, c1_1=2)
+    >>> psf = Shapelet2D(0, beta=1.5, c0_0=1)
+    >>> smeared = galaxy.convolved(psf)(x, y)
+    >>> recovered = decompose(smeared, psf=psf, n_max=2)
+    >>> axes = plot_deconvolution(galaxy, psf, smeared, recovered)
+    >>> [ax.get_title() for ax in axes]
+    ['(a) Before smearing', '(b) PSF', '(c) Smeared', '(d) Recovered']
     """
     from ..models.kernel.adapter import as_kernel
 
@@ -189,6 +238,20 @@ def plot_deconvolution(
     show_light(axes[2], observed, peak, "(c) Smeared")
     show_light(axes[3], after, peak, "(d) Recovered")
     return axes
+
+
+def _observed(model: Model, psf: PSFLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Draw a shapelet model, round or elliptical, through a PSF."""
+    from ..fitting.linear.design import Basis
+    from ..fitting.scene.canvas import Optics
+
+    if not isinstance(model, PlanarModel) or model._length_unit not in (None, u.pix):
+        raise InputError("to be drawn through a PSF, model must be shapelets in pixels")
+    place = (float(getattr(model, name).value) for name in type(model).param_names)
+    basis, image = Basis(model.n_max, *place), np.zeros(shape)
+    canvas = Optics(psf, False).series_canvas(basis, Tile.whole(shape), max(shape) / 2)
+    image[canvas.region] = canvas.series(basis, model._single_vector()[0])
+    return image
 
 
 def _as_image(

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..core.indexing import checked_order, to_square, to_vector
 from ..errors import InputError
 from .field import PSFField
+from .polynomial import monomials
 from .scales import Scales
 
 #: The highest order of one component; the convolution loses its digits beyond it.
@@ -30,8 +31,10 @@ class PSFModel(Fittable2DModel):
     input_units = None
     return_units = None
 
-    def __init__(self, field: PSFField, **kwargs: Any) -> None:
-        self._field = field
+    def __init__(
+        self, field: PSFField, *, normalize: bool = True, **kwargs: Any
+    ) -> None:
+        self._field, self._normalize = field, bool(normalize)
         super().__init__(**kwargs)
 
     @classmethod
@@ -39,6 +42,22 @@ class PSFModel(Fittable2DModel):
         model = cls.__new__(cls)
         PSFModel.__init__(model, field, **kwargs)
         return model
+
+    @property
+    def normalize(self) -> bool:
+        """Whether a star's pixels sum to ``flux``, whatever its coefficients sum to.
+
+        It is `False` for a converted ePSF, whose own sum is part of its zero point.
+        """
+        return self._normalize
+
+    def _total(self, x: ArrayLike, y: ArrayLike) -> np.ndarray | float:
+        """Return the sum over the pixels of a star of unit ``flux``."""
+        if self._normalize:
+            return 1.0
+        field = self._field
+        terms = monomials(_in_pixels(x), _in_pixels(y), field.degree, field.bounds)
+        return terms @ field.coefficients @ field.scales.flux_weights
 
     @property
     def betas(self) -> tuple[float, ...]:
@@ -70,16 +89,59 @@ class PSFModel(Fittable2DModel):
     def evaluate(
         self, x: ArrayLike, y: ArrayLike, flux: float, x_0: float, y_0: float
     ) -> np.ndarray:
-        """Return the flux in the pixels centred at ``(x, y)``."""
+        """Return the flux in the pixels centred at ``(x, y)``.
+
+        Parameters
+        ----------
+        x, y : float or array_like
+            The centres of the pixels.
+        flux, x_0, y_0 : float or array_like
+            The star's flux and position.
+
+        Returns
+        -------
+        values : float, `~numpy.ndarray` or `~astropy.units.Quantity`
+            Of the shape of the inputs. To use the model's own parameters, call it.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import ShapeletPSF
+        >>> psf = ShapeletPSF([[[1.0]]], [2.0])
+        >>> print(f"{psf.evaluate(10, 20, 1000, 10, 20):.2f}")
+        39.79
+        """
         _forget_cached_groups()
-        return flux * _for_each_star(self._field.values, x, y, x_0, y_0)
+        values = _for_each_star(self._field.values, x, y, x_0, y_0)
+        return flux * self._total(x_0, y_0) * values
 
     def fit_deriv(
         self, x: ArrayLike, y: ArrayLike, flux: float, x_0: float, y_0: float
     ) -> list[np.ndarray]:
-        """Return the derivatives with respect to ``flux``, ``x_0`` and ``y_0``."""
+        """Return the derivatives with respect to ``flux``, ``x_0`` and ``y_0``.
+
+        Parameters
+        ----------
+        x, y : float or array_like
+            The centres of the pixels.
+        flux, x_0, y_0 : float or array_like
+            The star's flux and position.
+
+        Returns
+        -------
+        derivatives : list of `~numpy.ndarray`
+            One for each parameter, in the order of ``param_names``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy_shapelets import ShapeletPSF
+        >>> psf = ShapeletPSF([[[1.0]]], [2.0])
+        >>> print(np.round(psf.fit_deriv(11, 21, 1000, 10, 20), 3))
+        [0.031 7.747 7.747]
+        """
         value, d_x, d_y = _for_each_star(self._field.values_and_slopes, x, y, x_0, y_0)
-        return [value.copy(), flux * d_x, flux * d_y]
+        total = self._total(x_0, y_0)
+        return [total * value, flux * total * d_x, flux * total * d_y]
 
     def _parameter_units_for_data_units(
         self, inputs_unit: dict[str, UnitBase], outputs_unit: dict[str, UnitBase]

@@ -5,12 +5,15 @@ from math import ceil, hypot
 from typing import Any
 
 import numpy as np
+from astropy.modeling import Model
 from numpy.typing import ArrayLike
 
+from ..core.evaluation import evaluate_2d
 from ..core.indexing import checked_order, indices
 from ..errors import InputError, ShapeletsWarning
-from ..models.kernel.adapter import psf_pixels
+from ..models.kernel.adapter import SampledKernel, as_kernel, psf_in_pixels, psf_pixels
 from ..models.kernel.multiscale import ImageFit, fit_image
+from .base import MAX_PSF_ORDER
 from .field import PSFField
 from .polynomial import MAX_DEGREE, Bounds, bounds_around, monomials
 from .scales import Scales
@@ -82,15 +85,16 @@ def field_from_planes(
 
 
 def field_from_image_psf(psf: Any) -> PSFField:
-    """Fit a photutils ``ImagePSF`` about its own origin."""
+    """Fit a photutils ``ImagePSF`` about its own origin, keeping its sum."""
     from photutils.psf import ImagePSF
 
     _check_type(psf, ImagePSF)
-    return field_from_image(psf.data, psf.oversampling, tuple(psf.origin))
+    field = field_from_image(psf.data, psf.oversampling, tuple(psf.origin))
+    return _with_total(field, np.sum(psf.data) / np.prod(psf.oversampling))
 
 
 def field_from_gridded_psf(psf: Any, degree: int | None) -> PSFField:
-    """Fit a photutils ``GriddedPSFModel``."""
+    """Fit a photutils ``GriddedPSFModel``, keeping the sum of each image."""
     from photutils.psf import GriddedPSFModel
 
     _check_type(psf, GriddedPSFModel)
@@ -99,16 +103,42 @@ def field_from_gridded_psf(psf: Any, degree: int | None) -> PSFField:
         degree = min(len(np.unique(x)) + len(np.unique(y)) - 2, MAX_DEGREE)
     degree = checked_order(degree, MAX_DEGREE, "degree")
     planes = np.array([psf_pixels(plane) for plane in psf.data])
-    fluxes = planes.sum(axis=(1, 2), keepdims=True)
-    return field_from_planes(
-        planes / np.where(fluxes > 0, fluxes, 1),
+    rates = checked_oversampling(psf.oversampling)
+    field = field_from_planes(
+        planes,
         x,
         y,
-        oversampling=checked_oversampling(psf.oversampling),
+        oversampling=rates,
         origin=_middle(planes[0]),
         degree=degree,
         bounds=bounds_around(x, y),
     )
+    return _with_total(field, planes.sum() / len(planes) / np.prod(rates))
+
+
+def field_from_model(model: Model) -> PSFField:
+    """Take a shapelet model as it is, and fit the samples of any other."""
+    kernel = as_kernel(model)
+    if isinstance(kernel, SampledKernel):
+        if kernel.places is not None:
+            raise InputError("this PSF varies; use VaryingShapeletPSF.from_gridded_psf")
+        return field_from_image(kernel.planes[0], kernel.oversampling, None)
+    if getattr(model, "degree", 0):
+        raise InputError("this PSF varies; take it at one place with its at(x, y)")
+    parts = psf_in_pixels(model, 0, 0)
+    if max(part.n_max for part in parts) <= MAX_PSF_ORDER:
+        fit = ImageFit(parts, (0, 0), 0)
+        return PSFField(_scales_of(fit), _vector_of(fit)[None])
+    # Too long a series for one scale, so it is drawn and fitted at several.
+    transfer = kernel.transfer()
+    offsets = np.arange(-2 * ceil(transfer.radius), 2 * ceil(transfer.radius) + 1) / 2
+    x, y = np.meshgrid(offsets, offsets, sparse=True)
+    image = sum(evaluate_2d(vector, x, y, beta) for vector, beta in parts)
+    return field_from_image(image, 2, _middle(np.asarray(image)))
+
+
+def _with_total(field: PSFField, total: float) -> PSFField:
+    return PSFField(field.scales, field.coefficients * float(total), field.bounds)
 
 
 def to_image_psf(psf: Any, oversampling: int, radius: float | None) -> Any:
@@ -117,7 +147,9 @@ def to_image_psf(psf: Any, oversampling: int, radius: float | None) -> Any:
 
     offsets = _sample_offsets(psf._field, oversampling, radius, 1)
     image = psf._field.scales.draw(psf._field.vectors(0, 0), offsets, offsets)
-    return ImagePSF(image, oversampling=oversampling, **_parameters(psf))
+    return ImagePSF(
+        image * psf._total(0, 0), oversampling=oversampling, **_parameters(psf)
+    )
 
 
 def to_gridded_psf(
@@ -137,6 +169,7 @@ def to_gridded_psf(
     x0, x1, y0, y1 = field.bounds
     x, y = np.meshgrid(np.linspace(x0, x1, counts[1]), np.linspace(y0, y1, counts[0]))
     planes = field.scales.draw(field.vectors(x.ravel(), y.ravel()), offsets, offsets)
+    planes *= np.reshape(psf._total(x.ravel(), y.ravel()), (-1, 1, 1))
     places = list(zip(x.ravel().tolist(), y.ravel().tolist(), strict=True))
     meta = {"grid_xypos": places, "oversampling": oversampling}
     return GriddedPSFModel(NDData(planes, meta=meta), **_parameters(psf))

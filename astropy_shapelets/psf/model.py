@@ -4,11 +4,18 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from astropy.modeling import Model
 from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from ..models.shapelet2d import Shapelet2D
 from .base import PSFModel, pack_components
-from .convert import field_from_image, field_from_image_psf, to_image_psf
+from .convert import (
+    field_from_image,
+    field_from_image_psf,
+    field_from_model,
+    to_image_psf,
+)
 from .field import PSFField
 
 __all__ = ["ShapeletPSF"]
@@ -31,7 +38,8 @@ class ShapeletPSF(PSFModel):
     flux, x_0, y_0 : float, optional
         The star's total flux and position.
     **kwargs
-        As for any `~astropy.modeling.Model`.
+        As for any `~astropy.modeling.Model`; and ``normalize=False`` to take the
+        coefficients as they are.
 
     See Also
     --------
@@ -86,17 +94,81 @@ class ShapeletPSF(PSFModel):
         -------
         psf : `ShapeletPSF`
             With unit flux, at ``(0, 0)``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from astropy_shapelets import ShapeletPSF
+        >>> y, x = np.mgrid[-40:41, -40:41] / 4
+        >>> psf = ShapeletPSF.from_image(np.exp(-(x**2 + y**2) / 2), oversampling=4)
+        >>> print(f"FWHM {psf.fwhm:.2f} pixels")
+        FWHM 2.35 pixels
         """
         return cls._from_field(field_from_image(image, oversampling, origin))
 
     @classmethod
     def from_image_psf(cls, psf: Any) -> Self:
-        """Fit a photutils ``ImagePSF``, keeping its origin, position and ``flux``.
+        """Fit a photutils ``ImagePSF``, keeping its origin, position and zero point.
 
-        The shape is normalised, even if the ``ImagePSF``'s data are not.
+        Parameters
+        ----------
+        psf : `~photutils.psf.ImagePSF`
+            Its data need not sum to 1. An ePSF is often normalised within an aperture.
+
+        Returns
+        -------
+        psf : `ShapeletPSF`
+            With the same values for the same ``flux``, so that photometry with either
+            gives the same magnitudes.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from photutils.psf import ImagePSF
+        >>> from astropy_shapelets import ShapeletPSF
+        >>> y, x = np.mgrid[-12:13, -12:13]
+        >>> epsf = ImagePSF(np.exp(-(x**2 + y**2) / 8) / 24)
+        >>> psf = ShapeletPSF.from_image_psf(epsf)
+        >>> print(f"{epsf(x, y).sum():.3f} {psf(x, y).sum():.3f}")
+        1.047 1.047
         """
         field = field_from_image_psf(psf)
-        return cls._from_field(field, flux=psf.flux, x_0=psf.x_0, y_0=psf.y_0)
+        star = {"flux": psf.flux, "x_0": psf.x_0, "y_0": psf.y_0}
+        return cls._from_field(field, normalize=False, **star)
+
+    @classmethod
+    def from_model(cls, model: Model) -> Self:
+        """Make a PSF with the shape of a `Shapelet2D`, or of any other 2-D model.
+
+        Parameters
+        ----------
+        model : `~astropy.modeling.Model`
+            A function of pixels, whose value at a pixel's centre is the flux in that
+            pixel. A shapelet model of order 40 or less is taken exactly, about its
+            ``x_0, y_0``. Any other is sampled about its peak, and fitted.
+
+        Returns
+        -------
+        psf : `ShapeletPSF`
+            With unit flux, at ``(0, 0)``.
+
+        Examples
+        --------
+        >>> from astropy.modeling.models import Moffat2D
+        >>> from astropy_shapelets import Shapelet2D, ShapeletPSF
+        >>> star = Shapelet2D(2, x_0=40, y_0=25, beta=1.5, c0_0=300, c1_1=12)
+        >>> ShapeletPSF.from_model(star)
+        <ShapeletPSF(flux=1., x_0=0., y_0=0., betas=(1.5,), orders=(2,))>
+        >>> moffat = Moffat2D(gamma=3, alpha=3)
+        >>> print(f"{ShapeletPSF.from_model(moffat).fwhm:.2f} {moffat.fwhm:.2f}")
+        3.06 3.06
+        """
+        if not isinstance(model, Model):
+            raise InputError(
+                f"model must be an astropy model, not a {type(model).__name__}; for "
+                "pixels, use from_image"
+            )
+        return cls._from_field(field_from_model(model))
 
     def to_image_psf(
         self, *, oversampling: int = 4, radius: float | None = None
@@ -109,6 +181,19 @@ class ShapeletPSF(PSFModel):
             Samples per pixel.
         radius : float, optional
             Half the image's width, in pixels. The default is `radius`.
+
+        Returns
+        -------
+        psf : `~photutils.psf.ImagePSF`
+            With the same zero point.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import ShapeletPSF
+        >>> psf = ShapeletPSF([[[1.0]]], [2.0])
+        >>> sampled = psf.to_image_psf(radius=8)
+        >>> print(sampled.data.shape, f"{sampled(1, 0):.5f} {psf(1, 0):.5f}")
+        (65, 65) 0.03511 0.03511
         """
         return to_image_psf(self, oversampling, radius)
 
@@ -134,6 +219,13 @@ class ShapeletPSF(PSFModel):
         -------
         transform : `~numpy.ndarray`
             The integral of ``PSF exp(-i k x)``, indexed ``[ky, kx]``.
+
+        Examples
+        --------
+        >>> from astropy_shapelets import ShapeletPSF
+        >>> psf = ShapeletPSF([[[1.0]]], [2.0])
+        >>> print(psf.fourier([0, 0.5, 1], [0]).real.round(3))
+        [[1.    0.607 0.135]]
         """
         return self._field.fourier(kx, ky, 0, 0)[0]
 

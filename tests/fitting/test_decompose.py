@@ -2,11 +2,19 @@ import galsim
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.nddata import CCDData, InverseVariance
+from astropy.io.fits import ImageHDU
+from astropy.nddata import CCDData, Cutout2D, InverseVariance
 from numpy.testing import assert_allclose
 from scipy.ndimage import uniform_filter
 
-from astropy_shapelets import InputError, Shapelet2D, ShapeletsWarning, decompose
+from astropy_shapelets import (
+    ConvolutionFitter,
+    InputError,
+    Shapelet2D,
+    ShapeletsWarning,
+    decompose,
+    decompose_stamps,
+)
 
 BASIS = {"n_max": 4, "beta": 3.0, "center": (24.3, 22.6)}
 DISC = galsim.Exponential(half_light_radius=3).shear(g1=0.15, g2=0.1)
@@ -170,3 +178,15 @@ def test_pure_noise_draws_a_warning():
 def test_bad_input(scene, change, message):
     with pytest.raises(InputError, match=message):
         decompose(**{"data": scene.sharp} | BASIS | change)
+
+
+def test_cutouts_and_hdus_serve_as_images(scene):
+    whole = Cutout2D(scene.sharp, (25, 23), scene.sharp.shape)
+    start = Shapelet2D(4, **scene.place)
+    for image in (whole, ImageHDU(scene.sharp)):
+        found = [
+            decompose(image, **BASIS).coefficients,
+            decompose_stamps([image], **BASIS)[0],
+            ConvolutionFitter(None)(start, scene.x, scene.y, image).coefficients,
+        ]
+        assert_allclose(found, [scene.square] * 3, atol=1e-7)

@@ -1,7 +1,8 @@
 import galsim
 import numpy as np
 import pytest
-from astropy.modeling.models import Gaussian2D
+from astropy import units as u
+from astropy.modeling.models import Const2D, Gaussian1D, Gaussian2D
 from astropy.nddata import NDData
 from numpy.testing import assert_allclose
 from photutils.psf import GriddedPSFModel, ImagePSF
@@ -108,7 +109,10 @@ def test_a_noisy_psf_draws_a_warning():
         (np.full((9, 9), np.nan), "NaN"),
         (np.ones(5), "not an image"),
         ("psf.fits", "read_psf"),
-        (Gaussian2D(), "Gaussian2D cannot be used"),
+        (Const2D(1), "does not fall to zero"),
+        (Gaussian1D(), "one model of x and y"),
+        (Gaussian2D(-1), "empty"),
+        (Gaussian2D(1, *[0, 0, 1, 1] * u.arcsec), "give it in pixels"),
     ],
 )
 def test_bad_psf(psf, message):

@@ -8,14 +8,17 @@ from ..._typing import ImageLike, PSFLike
 from ...core.indexing import resized, to_vector
 from ...errors import InputError
 from ...imaging.exposure import Exposure
-from ...imaging.tiles import box_around
+from ...imaging.tiles import Tile
 from ...models.quantities import with_unit
-from ..linear.design import Basis, Sampling
-from ..observations import grid_sampling, psf_in_pixels
+from ..linear.design import Basis
+from ..scene.canvas import Optics
 
 __all__ = ["catalog_model_image", "catalog_residual_image"]
 
 _COLUMNS = ("n_max", "x_0", "y_0", "beta", "coefficients")
+_BASIS = ("n_max", "x_0", "y_0", "beta", "g1", "g2")
+# The PSF's wings are drawn down to this share of a source's flux in each pixel.
+_FAINTEST = 1e-6
 
 
 def catalog_model_image(
@@ -42,6 +45,17 @@ def catalog_model_image(
     -------
     image : `~numpy.ndarray` or `~astropy.units.Quantity`
         In the unit of the data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy_shapelets import catalog_model_image, decompose_catalog
+    >>> y, x = np.indices((48, 48))
+    >>> image = 50 * np.exp(-((x - 24) ** 2 + (y - 20) ** 2) / 18)
+    >>> image += np.random.default_rng(0).normal(0, 0.1, x.shape)
+    >>> table = decompose_catalog(image, [(24, 20)], error=0.1)
+    >>> print(f"peak {catalog_model_image(table, image.shape).max():.0f}")
+    peak 50
     """
     table = QTable(table, meta=table.meta) if isinstance(table, Row) else table
     if missing := [n for n in _COLUMNS if n not in getattr(table, "colnames", ())]:
@@ -52,17 +66,17 @@ def catalog_model_image(
     _check_psf(meta.get("has_psf"), psf, deconvolved)
     integrate = deconvolved or bool(meta.get("binned"))
     image = np.zeros(shape)
-    columns = (np.asarray(table[name]) for name in _COLUMNS)
-    for n_max, x, y, beta, square in zip(*columns, strict=True):
-        if n_max < 0:
-            continue
-        basis = Basis(int(n_max), float(x), float(y), float(beta))
-        components = psf_in_pixels(psf, x, y)
-        reach = Sampling(np.empty(0), np.empty(0), components, pixel=1).reach(basis)
-        region = box_around(x, y, reach, shape)
-        vector = resized(to_vector(square.astype(float)), basis.n_max)
-        values = grid_sampling(region, components, integrate).predict(basis, vector)
-        image[region] += values.reshape(image[region].shape)
+    optics, tile = Optics(psf, integrate), Tile.whole(shape)
+    names = [name for name in _BASIS if name in table.colnames]
+    places = np.transpose([np.asarray(table[name], float) for name in names])
+    for (n_max, *place), square in zip(
+        places, np.asarray(table["coefficients"]), strict=True
+    ):
+        if n_max >= 0:
+            basis = Basis(int(n_max), *place)
+            vector = resized(to_vector(square.astype(float)), basis.n_max)
+            canvas = optics.series_canvas(basis, tile, optics.wing_radius(_FAINTEST))
+            image[canvas.region] += canvas.series(basis, vector)
     return with_unit(image, getattr(table["coefficients"], "unit", None))
 
 
@@ -77,6 +91,22 @@ def catalog_residual_image(
         The image that was decomposed.
     table, psf
         As for `catalog_model_image`.
+
+    Returns
+    -------
+    residual : `~numpy.ndarray` or `~astropy.units.Quantity`
+        The sky, and any neighbours that the table does not list, are still in it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy_shapelets import catalog_residual_image, decompose_catalog
+    >>> y, x = np.indices((48, 48))
+    >>> image = 50 * np.exp(-((x - 24) ** 2 + (y - 20) ** 2) / 18)
+    >>> image += np.random.default_rng(0).normal(0, 0.1, x.shape)
+    >>> table = decompose_catalog(image, [(24, 20)], error=0.1)
+    >>> print(f"rms {catalog_residual_image(image, table).std():.2f}")
+    rms 0.10
     """
     exposure = Exposure(data)
     model: u.Quantity = catalog_model_image(table, exposure.shape, psf=psf)

@@ -16,13 +16,13 @@ _MAX_STEPS = 50
 class Solution(NamedTuple):
     """Best coefficients for one basis.
 
-    ``tangent`` is their derivative with respect to the free ones, ``covariance`` is
-    that of the free ones, and ``n_fitted`` is less than their number if regularised.
+    ``tangent`` is their derivative with respect to the free ones, ``scatter`` holds
+    1-sigma changes of those, and ``n_fitted`` is less than their number if regularised.
     """
 
     vector: np.ndarray
     tangent: np.ndarray
-    covariance: np.ndarray
+    scatter: np.ndarray
     penalty: np.ndarray
     n_fitted: float
     condition: float
@@ -94,7 +94,7 @@ class Constraints:
         return Solution(
             vector,
             tangent,
-            gain @ gain.T,
+            gain.T,
             penalty @ vector,
             float(np.sum(gain * data_rows.T)) if regularization else len(gain),
             condition_number(matrix @ tangent),

@@ -144,13 +144,12 @@ class _Problem:
         solution, order = self._coefficients(basis)
         chi2 = float(np.sum(self._residuals(basis, solution.vector) ** 2))
         dof = self.n_pixels - solution.n_fitted - len(self.moving)
-        tangent = solution.tangent
-        fit = Fit(
-            basis, solution.vector, tangent @ solution.covariance @ tangent.T, chi2, dof
-        )
-        joint = self._joint(basis, solution) if self.moving else solution.covariance
+        scatter = solution.scatter @ solution.tangent.T
+        fit = Fit(basis, solution.vector, scatter, chi2, dof)
+        joint = solution.scatter.T @ solution.scatter
+        joint = self._joint(basis, solution) if self.moving else joint
         if not weighted:
-            fit = fit._replace(covariance=fit.covariance * fit.reduced_chi2)
+            fit = fit._replace(scatter=scatter * np.sqrt(fit.reduced_chi2))
             joint = joint * fit.reduced_chi2
         return Outcome(fit, self.names, joint, solution.condition, order, [], problem)
 

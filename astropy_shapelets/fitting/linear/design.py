@@ -29,6 +29,10 @@ class Basis(NamedTuple):
     g1: float = 0.0
     g2: float = 0.0
 
+    def moved(self, dx: float, dy: float) -> "Basis":
+        """Return the basis about another centre."""
+        return self._replace(x=self.x + dx, y=self.y + dy)
+
 
 def basis_reach(n_max: int, beta: float) -> float:
     """Return the distance beyond which the basis is under 1e-10 of its peak."""

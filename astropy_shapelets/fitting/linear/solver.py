@@ -49,14 +49,19 @@ class System(NamedTuple):
 class Fit(NamedTuple):
     """A fitted expansion, with chi-squared over the pixels that were used.
 
-    ``covariance`` is the paper's W: that of all the coefficients, for this basis.
+    The rows of ``scatter`` are independent 1-sigma changes of the coefficients.
     """
 
     basis: Basis
     vector: np.ndarray
-    covariance: np.ndarray
+    scatter: np.ndarray
     chi2: float
     dof: float
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The paper's W: that of all the coefficients, for this basis."""
+        return self.scatter.T @ self.scatter
 
     @property
     def reduced_chi2(self) -> float:
@@ -235,3 +240,11 @@ def response(matrix: np.ndarray, penalty: np.ndarray | None = None) -> np.ndarra
     """
     stacked = matrix if penalty is None else np.concatenate([matrix, penalty])
     return np.linalg.pinv(stacked, rtol=0)[:, : len(matrix)]
+
+
+def scatter_of(covariance: np.ndarray) -> np.ndarray:
+    """Return rows of independent 1-sigma changes that add up to a covariance."""
+    sizes = np.sqrt(np.abs(covariance.diagonal()))
+    sizes[sizes == 0] = 1
+    variances, axes = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    return (axes * np.sqrt(variances.clip(0))).T * sizes

@@ -2,30 +2,47 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import replace
+from math import sqrt
 
 import numpy as np
 from astropy.modeling.core import Model
+from astropy.modeling.functional_models import Multiply, Shift
+from astropy.modeling.polynomial import Polynomial1D
 from astropy.nddata import NDData
 
-from ...core.basis import basis_1d
 from ...core.indexing import checked_order
-from ...core.lines import best_gaussian, solve_linear
-from ...errors import InputError
-from ...models.base import attach_covariance
-from ...models.lines import LineSamples, LineSpread, as_line_spread, line_samples
+from ...core.lines import best_gaussian
+from ...errors import InputError, warn
+from ...models.lines import LineSamples, as_line_spread, line_samples
 from ...models.quantities import Value
 from ...models.shapelet1d import Shapelet1D
+from ...models.uncertainty import attach_covariance
+from ...validation import whole_number
+from .checks import covariance_of, find_doubt, has_feature
+from .mixture import (
+    DECISIVE,
+    Mixture,
+    as_series,
+    columns,
+    grow_mixture,
+    in_one_line,
+    observed_sigmas,
+    solve_mixture,
+    with_one_more,
+)
+from .problem import LineFit, Problem
 
-# As for images: beyond it, a series follows the noise more than the line.
-_HIGHEST_CHOSEN_ORDER = 20
+__all__ = ["decompose_line"]
 
-
-class _LineFit(NamedTuple):
-    beta: float
-    vector: np.ndarray
-    covariance: np.ndarray
-    chi2: float
+# The orders that are tried about the best Gaussian, and about a wide line's middle.
+_ORDERS, _WIDE_ORDERS = range(4, 21), (4, 6, 8, 10, 12, 16, 20, 26, 32, 40, 50, 60)
+# A line that needs more orders than this may be simpler as several Gaussians.
+_SIMPLE = 8
+# Noise can make an unresolved line look this much narrower than the instrument's.
+_UNRESOLVED = 0.8
+# Above a cubic, a continuum imitates the line.
+_MAX_DEGREE = 3
 
 
 def decompose_line(
@@ -34,94 +51,192 @@ def decompose_line(
     n_max: int | None = None,
     region: Iterable | None = None,
     lsf: "Model | Value | None" = None,
+    continuum: int | None = None,
 ) -> Shapelet1D:
     """Fit a `Shapelet1D` to a line, with no starting values and at any flux scale.
 
-    The basis takes the centre and width of the best Gaussian, narrowed if need be so
-    that its highest order stays inside the region, where the data can constrain it.
-    The coefficients follow by weighted linear least squares.
+    The basis first takes the centre and width of the best Gaussian. If that leaves
+    anything out, as for two peaks, horns or broad wings, wider bases and sums of
+    Gaussians are tried too, and the Bayesian information criterion picks one.
 
     Parameters
     ----------
     spectrum : ``specutils.Spectrum``
-        With the continuum subtracted. Its uncertainty gives the weights. Samples that
-        are masked, not finite, or without a finite, positive error are left out.
+        Its uncertainty gives the weights. Samples that are masked, not finite, or
+        without a finite, positive error are left out.
     n_max : int, optional
-        Highest order. By default, the one from 4 to 20 with the least Bayesian
-        information criterion.
+        Highest order, with every coefficient free. By default it is chosen.
     region : ``specutils.SpectralRegion`` or pair of Quantity, optional
-        The part of the spectrum to use.
+        The part of the spectrum to use. Velocities need the spectrum's ``rest_value``.
     lsf : `Shapelet1D`, ``Gaussian1D`` or `~astropy.units.Quantity`, optional
         A line-spread function, as in `Shapelet1D.convolved`. The model is convolved
         with it inside the fit, so the result is the intrinsic line.
+    continuum : int, optional
+        Fit a polynomial of this degree, 0 to 3, along with the line. By default the
+        continuum must have been subtracted.
 
     Returns
     -------
     line : `Shapelet1D`
-        With ``x_0`` and ``beta`` fixed, ``cov_matrix`` and ``stds`` for the
-        coefficients, and ``chi2`` and ``dof`` in ``meta``. If the spectrum has no
-        uncertainty, the covariance comes from the scatter about the fit.
+        With ``x_0`` and ``beta`` fixed, and a ``cov_matrix`` that gives ``flux_err``,
+        ``centroid_err`` and ``width_err``. Its ``meta`` holds ``chi2`` and ``dof``, and
+        any ``continuum`` as a model. If the spectrum has no uncertainty, the errors
+        come from the scatter about the fit.
+
+    Warns
+    -----
+    ShapeletsWarning
+        If the line is lost in noise, is poorly fitted, runs beyond the region, or
+        shares the region with another.
+
+    Examples
+    --------
+    A double-peaked line of flux 95.3, on a sloping continuum:
+
+    >>> import astropy.units as u
+    >>> import numpy as np
+    >>> from astropy.modeling.models import Gaussian1D
+    >>> from specutils import Spectrum
+    >>> from astropy_shapelets import decompose_line
+    >>> wave = np.linspace(6500, 6630, 261)
+    >>> flux = (Gaussian1D(10, 6556, 2) + Gaussian1D(9, 6570, 2))(wave) + wave / 1000
+    >>> flux += np.random.default_rng(0).normal(0, 0.1, wave.shape)
+    >>> line = decompose_line(Spectrum(flux * u.Jy, wave * u.AA), continuum=1)
+    >>> print(f"{line.flux:.1f} +- {line.flux_err.value:.1f}")
+    95.5 Angstrom Jy +- 0.4
+    >>> print(f"{line.width:.2f} +- {line.width_err.value:.2f}")
+    7.25 Angstrom +- 0.01
     """
     samples = line_samples(spectrum, region)
-    spread = None if lsf is None else as_line_spread(lsf, samples.x_unit)
-    center, sigma = best_gaussian(samples.x, samples.y, samples.weights)
-    first = 4 if n_max is None else checked_order(n_max)
-    fits = [_fit(samples, center, sigma, first, spread)]
-    if n_max is None:
-        # The search ends at the first order that the region cannot hold.
-        with suppress(InputError):
-            for order in range(5, min(_HIGHEST_CHOSEN_ORDER, len(samples.x) // 2) + 1):
-                fits.append(_fit(samples, center, sigma, order, spread))
-    best = min(fits, key=lambda fit: _information_criterion(fit, samples))
-    return _as_model(best, center, samples)
+    order = None if n_max is None else checked_order(n_max)
+    size = 0
+    if continuum is not None and continuum is not False:
+        degree = 1 if continuum is True else continuum
+        size = 1 + whole_number("continuum", degree, 0, _MAX_DEGREE)
+    center, sigma = _first_gaussian(samples, size)
+    spread = None
+    if lsf is not None:
+        rest = getattr(spectrum.spectral_axis, "doppler_rest", None)
+        spread = as_line_spread(lsf, samples.x_unit, center, rest)
+    problem = Problem(samples, spread, np.vander(samples.x - center, size, True))
+    fit, elsewhere = _choose(problem, center, sigma, order)
+    if doubt := find_doubt(problem, fit, elsewhere):
+        warn(doubt)
+    line = _as_model(problem, fit)
+    if size:
+        line.meta["continuum"] = _as_continuum(samples, center, fit.others[:size])
+    return line
 
 
-def _fit(
-    samples: LineSamples,
-    center: float,
-    sigma: float,
-    n_max: int,
-    spread: LineSpread | None,
-) -> _LineFit:
-    offsets = samples.x - center
-    room = min(-offsets.min(), offsets.max())
-    if room < sigma:
+def _first_gaussian(samples: LineSamples, n_terms: int) -> tuple[float, float]:
+    """Return the centre and sigma of the best Gaussian, above any continuum."""
+    x, y, weights, *_ = samples
+    if not n_terms or len(x) < 3:
+        return best_gaussian(x, y, weights)
+    if len(x) < n_terms + 5:
         raise InputError(
-            f"the strongest feature, at {center:.6g} with sigma {sigma:.3g} "
-            f"{samples.x_unit}, runs off the region; centre the region on a line, "
-            "widen it, and subtract the continuum"
+            f"{len(x)} good samples cannot hold a line and its continuum; widen "
+            "the region"
         )
-    gamma = min(sigma, room / (np.sqrt(2 * n_max + 1) + 1))
-    beta, matrix = gamma, np.eye(n_max + 1)
-    if spread is not None:
-        if gamma <= spread.beta < sigma:
-            raise InputError(
-                f"the region is too narrow to deconvolve at n_max={n_max}; widen it or "
-                "lower n_max"
-            )
-        beta = spread.intrinsic_scale(sigma if sigma <= spread.beta else gamma)
-        matrix, _ = spread.matrix(n_max, beta)
-    design = basis_1d(offsets, len(matrix) - 1, gamma).T @ matrix
-    return _LineFit(beta, *solve_linear(design, samples.y, samples.weights))
+    problem = Problem(samples, None, np.vander(x - x.mean(), n_terms, True))
+    # The ends of the region give the first continuum, since a line would lift it.
+    ends = np.abs(x - (x.min() + x.max()) / 2) >= 0.3 * np.ptp(x)
+    level = np.polynomial.Polynomial.fit(x[ends], y[ends], min(n_terms - 1, 1))
+    center, sigma = with_one_more(problem, np.empty((0, 2)), y - level(x)).shapes[0]
+    return center, sigma
 
 
-def _information_criterion(fit: _LineFit, samples: LineSamples) -> float:
-    count, misfit = len(samples.x), fit.chi2
-    if not samples.has_errors:
-        misfit = count * np.log(max(fit.chi2 / np.sum(samples.y**2), 1e-14))
-    return misfit + len(fit.vector) * np.log(count)
+def _choose(
+    problem: Problem, center: float, sigma: float, n_max: int | None
+) -> tuple[LineFit, list[float]]:
+    """Return the best description of the line, and the places of any other lines."""
+    orders = _ORDERS if n_max is None else [n_max]
+    plain: LineFit | None = None
+    try:
+        fit = problem.best(_each_order(problem, center, sigma, orders))
+    except InputError:
+        # The core of a line with broad wings may be too narrow to deconvolve alone.
+        blur = problem.spread.beta if problem.spread else 0
+        if n_max is not None or not _UNRESOLVED * blur < sigma <= blur:
+            raise
+        mixture = _mixture(problem, center, sigma)
+        if len(mixture.shapes) < 2:
+            raise
+    else:
+        simple = n_max is not None or len(fit.vector) <= _SIMPLE + 1
+        if simple and not has_feature(problem, fit):
+            return fit, []
+        plain, mixture = fit, _mixture(problem, center, sigma)
+
+    own = in_one_line(problem, mixture, center)
+    elsewhere = mixture.shapes[~own]
+    if len(elsewhere):
+        others = np.c_[problem.others, columns(problem, elsewhere)]
+        problem = replace(problem, others=others)
+        mixture = solve_mixture(problem, mixture.shapes[own])
+    fits = [] if n_max is not None else [as_series(problem, mixture)]
+    middle, width = _extent(problem, mixture)
+    trials = [(center, sigma, orders)] + [
+        (middle, width * share, _WIDE_ORDERS if n_max is None else orders)
+        for share in (1.0, 0.75, 0.55, 0.4)
+    ]
+    for trial in trials:
+        with suppress(InputError):
+            fits += _each_order(problem, *trial)
+    if not fits and plain is not None:
+        return plain, elsewhere[:, 0].tolist()
+    best = problem.best(fits)
+    if plain is not None and not len(elsewhere):
+        scores = [problem.score(fit.residuals, fit.n_fitted) for fit in (plain, best)]
+        best = best if scores[1] < scores[0] - DECISIVE else plain
+    return best, elsewhere[:, 0].tolist()
 
 
-def _as_model(fit: _LineFit, center: float, samples: LineSamples) -> Shapelet1D:
-    dof, covariance = len(samples.x) - len(fit.vector), fit.covariance
-    if not samples.has_errors:
-        covariance = covariance * (fit.chi2 / dof if dof else np.nan)
+def _each_order(
+    problem: Problem, center: float, sigma: float, orders: Iterable[int]
+) -> list[LineFit]:
+    """Fit rising orders until the region cannot hold one; the first must succeed."""
+    first, *rest = orders
+    fits = [problem.series(center, sigma, first)]
+    with suppress(InputError):
+        for order in rest:
+            if order <= len(problem.samples.x) // 2:
+                fits.append(problem.series(center, sigma, order))
+    return fits
+
+
+def _mixture(problem: Problem, center: float, sigma: float) -> Mixture:
+    x = problem.samples.x
+    template = np.exp(-0.5 * ((x - center) / sigma) ** 2)
+    return grow_mixture(problem, with_one_more(problem, np.empty((0, 2)), template))
+
+
+def _extent(problem: Problem, mixture: Mixture) -> tuple[float, float]:
+    """Return the mean and the rms width of a mixture's light, of either sign."""
+    centers, weights = mixture.shapes[:, 0], np.abs(mixture.fluxes)
+    middle = np.average(centers, weights=weights)
+    squares = (centers - middle) ** 2 + observed_sigmas(problem, mixture.shapes) ** 2
+    return middle, sqrt(np.average(squares, weights=weights))
+
+
+def _as_model(problem: Problem, fit: LineFit) -> Shapelet1D:
+    samples = problem.samples
     line = Shapelet1D.from_coefficients(
         fit.vector * Shapelet1D._scaled_unit(samples.y_unit, samples.x_unit, 1),
-        x_0=center * samples.x_unit,
+        x_0=fit.center * samples.x_unit,
         beta=fit.beta * samples.x_unit,
         fixed={"x_0": True, "beta": True},
-        meta={"chi2": fit.chi2, "dof": dof},
+        meta={"chi2": problem.chi2(fit.residuals), "dof": len(fit.line) - fit.n_fitted},
     )
-    attach_covariance(line, line.param_names[2:], covariance)
+    attach_covariance(line, line.param_names[2:], covariance_of(problem, fit))
     return line
+
+
+def _as_continuum(samples: LineSamples, center: float, terms: np.ndarray) -> Model:
+    x_unit, y_unit = samples.x_unit, samples.y_unit
+    values = {f"c{n}": term * y_unit for n, term in enumerate(terms)}
+    return (
+        Shift(-center * x_unit)
+        | Multiply(1 / x_unit)
+        | Polynomial1D(len(terms) - 1, **values)
+    )

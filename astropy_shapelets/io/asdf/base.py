@@ -20,12 +20,16 @@ def detached(value: Any) -> Any:
     On writing, this keeps a view from dragging its whole base into the file. On
     reading, it frees the result from the file, which may then close.
     """
+    from astropy.units import Equivalency
+
     if isinstance(value, NDArrayType):
         value = value[...]
     if isinstance(value, np.ndarray):
         return np.array(value, subok=not isinstance(value, np.memmap))
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, Equivalency):
+        return value
     if isinstance(value, Mapping):
         return {key: detached(item) for key, item in value.items()}
     if isinstance(value, Sequence) and not isinstance(value, str | bytes):

@@ -34,6 +34,14 @@ def read_asdf(path: PathLike) -> dict[str, Any]:
     -------
     tree : dict
         What was saved, without ASDF's own ``asdf_library`` and ``history``.
+
+    Examples
+    --------
+    >>> import asdf
+    >>> from astropy_shapelets import Shapelet2D, read_asdf
+    >>> asdf.AsdfFile({"galaxy": Shapelet2D(0, beta=2, c0_0=5)}).write_to("a.asdf")
+    >>> read_asdf("a.asdf")
+    {'galaxy': <Shapelet2D(n_max=0, x_0=0., y_0=0., beta=2., c0_0=5.)>}
     """
     try:
         with open(path, "rb") as stream, open(path, "rb") as whole:

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 #: The parameters that every PSF has, and the keywords that make a model set.
 STAR, MODEL_SET = ("flux", "x_0", "y_0"), ("n_models", "model_set_axis")
+# A covariance of more parameters than this (order 8) is packed. It loses correlations
+# under this size, which are the rounding errors of the fit.
+_PACKED_ABOVE, _UNCORRELATED = 50, 1e-12
 
 
 def parameter_values(model: "Model", names: Iterable[str] = STAR) -> Node:
@@ -47,8 +50,16 @@ class ModelConverter(NamedConverter, TransformConverterBase):
         node = {"meta": model.meta} if model.meta else {}
         if len(model) > 1:
             node |= {"n_models": len(model), "model_set_axis": model.model_set_axis}
+        if not getattr(model, "normalize", True):
+            node["normalize"] = False
         if model.cov_matrix is not None:
-            node["covariance"] = _covariance_node(model.cov_matrix)
+            packs = (
+                model.n_inputs == 2 and len(model) == 1 and not tag.endswith("1.0.0")
+            )
+            if packs and len(model.cov_matrix.param_names) > _PACKED_ABOVE:
+                node["packed_covariance"] = _packed(model.cov_matrix)
+            else:
+                node["covariance"] = _covariance_node(model.cov_matrix)
         return detached(node | self.describe(model))
 
     def from_yaml_tree(self, node: Node, tag: str, ctx: Context) -> Iterator["Model"]:
@@ -66,6 +77,14 @@ class ModelConverter(NamedConverter, TransformConverterBase):
             parameter.fixed, parameter.bounds = False, (None, None)
         if "covariance" in node:
             _restore_covariance(model, **node["covariance"])
+        elif "packed_covariance" in node:
+            _restore_covariance(model, *_unpacked(**node["packed_covariance"]))
+        if "normalize" in node:
+            model._normalize = node["normalize"]
+        # What a fit left in meta must go stale with the values, covariance or none.
+        model.__dict__["_is_fitted"] = (
+            "chi2" in model.meta or model.cov_matrix is not None
+        )
         return model
 
 
@@ -116,6 +135,31 @@ def _covariance_node(covariance: "Covariance | list[Covariance]") -> Node:
         matrix = [member.cov_matrix for member in covariance]
         return {"names": covariance[0].param_names, "matrix": matrix}
     return {"names": covariance.param_names, "matrix": covariance.cov_matrix}
+
+
+def _packed(covariance: "Covariance") -> Node:
+    """Describe a covariance by those of its lower triangle's terms that matter."""
+    matrix = covariance.cov_matrix
+    rows, columns = np.tril_indices(len(matrix))
+    sigmas, values = np.sqrt(np.abs(matrix.diagonal())), matrix[rows, columns]
+    kept = ~(np.abs(values) <= _UNCORRELATED * sigmas[rows] * sigmas[columns])
+    return {
+        "names": covariance.param_names,
+        "kept": np.packbits(kept),
+        "values": values[kept],
+    }
+
+
+def _unpacked(
+    names: list[str], kept: np.ndarray, values: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    rows, columns = np.tril_indices(len(names))
+    places = np.flatnonzero(np.unpackbits(kept, count=len(rows)))
+    matrix = np.zeros((len(names), len(names)))
+    matrix[rows[places], columns[places]] = matrix[columns[places], rows[places]] = (
+        values
+    )
+    return names, matrix
 
 
 def _restore_covariance(

@@ -1,1 +1,1 @@
-"""Value kind of PSF, in the forms that convolution and deconvolution need."""
+"""Any kind of PSF, in the forms that convolution and deconvolution need."""

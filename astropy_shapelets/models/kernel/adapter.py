@@ -20,6 +20,7 @@ from ...core.indexing import order_of, to_square, to_vector
 from ...errors import InputError, warn
 from ...imaging.exposure import Exposure
 from .multiscale import Component, ImageFit, checked_flux, fit_image, normalised
+from .sampling import sample_model
 from .transfer import Transfer
 
 # A fit that leaves this share of the image no longer stands for the PSF.
@@ -113,7 +114,7 @@ class SampledKernel:
 
 
 def as_kernel(psf: PSFLike) -> ShapeletKernel | SampledKernel:
-    """Interpret a shapelet model or PSF, a photutils image model, or an image."""
+    """Interpret a shapelet model or PSF, any other 2-D model, or an image."""
     if not isinstance(psf, Model):
         return SampledKernel(psf_pixels(psf)[None])
     if any(hasattr(psf, name) for name in ("at", "components", "coefficients")):
@@ -122,10 +123,8 @@ def as_kernel(psf: PSFLike) -> ShapeletKernel | SampledKernel:
     from photutils.psf import GriddedPSFModel, ImagePSF
 
     if not isinstance(psf, (GriddedPSFModel, ImagePSF)):
-        raise InputError(
-            f"a {type(psf).__name__} cannot be used as the PSF; pass a ShapeletPSF, "
-            "VaryingShapeletPSF, Shapelet2D, ImagePSF, GriddedPSFModel or an image"
-        )
+        image, rate = sample_model(psf)
+        return SampledKernel(image[None], (rate, rate))
     images = np.reshape(psf.data, (-1, *psf.data.shape[-2:]))
     return SampledKernel(
         np.array([psf_pixels(image) for image in images]),

@@ -31,6 +31,8 @@ class Transfer:
     ----------
     fwhm : float
         Diameter of the circle with the area above half maximum, at the field's centre.
+    offset : `~numpy.ndarray`
+        The ``(x, y)`` of the core from the origin of ``fourier``.
     """
 
     def __init__(
@@ -43,8 +45,8 @@ class Transfer:
         self._fourier = fourier
         self.radius = min(float(radius), _MAX_RADIUS)
         self.bounds = bounds
-        self._band = band
-        self._offset = np.zeros(2)
+        self.band = band
+        self.offset = np.zeros(2)
         self._locate_core()
 
     @property
@@ -67,19 +69,20 @@ class Transfer:
         """Return the transform at ``x, y``, indexed ``[position, ky, kx]``."""
         x, y = np.atleast_1d(x).astype(float), np.atleast_1d(y).astype(float)
         ramp = np.outer(
-            np.exp(1j * ky * self._offset[1]), np.exp(1j * kx * self._offset[0])
+            np.exp(1j * ky * self.offset[1]), np.exp(1j * kx * self.offset[0])
         )
         values = self._fourier(kx, ky, x, y) * ramp
         return np.broadcast_to(values, (len(x), len(ky), len(kx)))
 
     def image(self, x: float, y: float, size: int) -> np.ndarray:
         """Draw the PSF at ``(x, y)`` in the middle of a square stamp."""
-        return self._draw(x, y, np.arange(size) - (size - 1) / 2)
+        return self.draw(x, y, np.arange(size) - (size - 1) / 2)
 
-    def _draw(self, x: float, y: float, offsets: np.ndarray) -> np.ndarray:
-        period = self.radius + 2 * np.abs(self._offset).max() + np.abs(offsets).max()
-        half = ceil(self._band * (period + 2) / (2 * pi))
-        k = (np.arange(-half, half) + 0.5) * self._band / half
+    def draw(self, x: float, y: float, offsets: np.ndarray) -> np.ndarray:
+        """Draw the PSF at ``(x, y)`` on a grid with these offsets along each axis."""
+        period = self.radius + 2 * np.abs(self.offset).max() + np.abs(offsets).max()
+        half = ceil(self.band * (period + 2) / (2 * pi))
+        k = (np.arange(-half, half) + 0.5) * self.band / half
         waves = np.exp(1j * np.outer(offsets, k)) * (k[1] - k[0]) / (2 * pi)
         return (waves @ self.at(k, k, x, y)[0] @ waves.T).real
 
@@ -87,17 +90,17 @@ class Transfer:
         """Set the centre (Gaussian-weighted, so wings do not drag it) and the FWHM."""
         x, y = (p[0] for p in self.sample_positions(1))
         offsets = np.arange(-ceil(self.radius), ceil(self.radius) + 1.0)
-        coarse = self._draw(x, y, offsets)
+        coarse = self.draw(x, y, offsets)
         row, column = np.unravel_index(coarse.argmax(), coarse.shape)
-        self._offset = offsets[[column, row]]
+        self.offset = offsets[[column, row]]
         self.fwhm = max(2 * np.sqrt((coarse > coarse.max() / 2).sum() / pi), 1.5)
         for _ in range(3):
             offsets = np.linspace(-2, 2, 97) * self.fwhm
-            fine = self._draw(x, y, offsets)
+            fine = self.draw(x, y, offsets)
             # A soft threshold makes the area a smooth function of the PSF.
             above = np.clip((fine / fine.max() - 0.5) / 0.1 + 0.5, 0, 1).sum()
             self.fwhm = float(2 * (offsets[1] - offsets[0]) * np.sqrt(above / pi))
-            self._offset = self._offset + _weighted_centre(fine, offsets, self.fwhm / 2)
+            self.offset = self.offset + _weighted_centre(fine, offsets, self.fwhm / 2)
 
 
 def _weighted_centre(

@@ -1,0 +1,1 @@
+"""Sources fitted together: profiles at many scales, their detail, and the sky."""
