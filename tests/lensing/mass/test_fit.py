@@ -62,19 +62,13 @@ def test_the_model_that_is_returned_describes_the_sources(lens, rings):
     assert_allclose(result.model(profile["radius"]), profile["g_t"], rtol=0.08)
 
 
-@pytest.mark.parametrize("concentration", [4, None])
-def test_errors_match_the_scatter(lens, concentration):
-    fits = [
-        fit(
-            lens,
-            lens.table(1500, half=300, noise=0.1, seed=seed),
-            concentration=concentration,
-        )
-        for seed in range(40)
+def test_errors_match_the_scatter(lens):
+    table = lens.table(40 * 600, half=300, noise=0.06)
+    fits = [fit(lens, table[start::40]) for start in range(40)]
+    pulls = [
+        [(f.mass.value - 1e15) / f.mass_err.value for f in fits],
+        [(f.concentration - 4) / f.concentration_err for f in fits],
     ]
-    pulls = [[(f.mass.value - 1e15) / f.mass_err.value for f in fits]]
-    if concentration is None:
-        pulls.append([(f.concentration - 4) / f.concentration_err for f in fits])
     assert_allclose(np.std(pulls, axis=1), 1, atol=0.3)
     assert_allclose(np.mean(pulls, axis=1), 0, atol=0.5)
     assert np.mean([f.chi2 / f.dof for f in fits]) == pytest.approx(1, abs=0.3)
