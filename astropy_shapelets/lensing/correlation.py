@@ -36,6 +36,19 @@ def treecorr_catalog(table: ShearSource, **options: object) -> "Catalog":
     Returns
     -------
     catalog : ``treecorr.Catalog``
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy.table import Table
+    >>> from astropy_shapelets import treecorr_catalog
+    >>> y, x = np.indices((20, 40)).reshape(2, -1)
+    >>> table = Table({"x": x, "y": y, "e1": 0.02 + 0 * x}, meta={"method": "linear"})
+    >>> table["e2"] = table["r12"] = table["r21"] = 0.0
+    >>> table["r11"] = table["r22"] = 2.0
+    >>> catalog = treecorr_catalog(table)
+    >>> print(catalog.g1[0], catalog.w[0])
+    0.01 2.0
     """
     treecorr = import_extra("treecorr", "treecorr")
     if isinstance(table, ShearDataset):

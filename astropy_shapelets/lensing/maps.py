@@ -26,7 +26,21 @@ _SHARING_VARIANCE = 0.25
 
 @dataclass(frozen=True, eq=False)
 class ShearMap:
-    """Shear on a grid of square cells, in the grid's axes. Arrays are ``[y, x]``."""
+    """Shear on a grid of square cells, in the grid's axes. Arrays are ``[y, x]``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy.table import Table
+    >>> from astropy_shapelets import shear_map
+    >>> y, x = np.indices((20, 40)).reshape(2, -1)
+    >>> table = Table({"x": x, "y": y, "e1": 0.02 + 0 * x}, meta={"method": "linear"})
+    >>> table["e2"] = table["r12"] = table["r21"] = 0.0
+    >>> table["r11"] = table["r22"] = 2.0
+    >>> grid = shear_map(table, cell_size=20)
+    >>> print(grid.g1, grid.n_sources, grid.x_edges)
+    [[0.01 0.01]] [[400 400]] [-0.5 19.5 39.5]
+    """
 
     g1: np.ndarray
     """The shear; NaN in a cell with too few galaxies."""

@@ -33,6 +33,12 @@ class MeanShear:
         the shear is NaN.
     n_sources : int
         The number of rows that carry weight.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import MeanShear
+    >>> print(MeanShear(0.05, -0.01, 0.002, 0.002, n_sources=20000))
+    g1 = +0.0500 +- 0.0020, g2 = -0.0100 +- 0.0020
     """
 
     g1: float

@@ -45,6 +45,15 @@ def plot_shear_map(shear_map: ShearMap, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     ax : `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> from astropy_shapelets import ShearEstimator, plot, shear_map, simulate_field
+    >>> field = simulate_field((300, 300), seed=1, spacing=16)
+    >>> estimator = ShearEstimator(field.psf_image(), noise="white")
+    >>> grid = shear_map(estimator.measure(field.data, error=32))
+    >>> plot.plot_shear_map(grid).get_xlabel()
+    'x (pixels)'
     """
     xs, ys = _edges(shear_map)
     (ax,) = get_axes(ax, 1)

@@ -20,7 +20,15 @@ __all__ = ["SimulatedField", "simulate_field"]
 
 @dataclass(frozen=True, eq=False)
 class SimulatedField:
-    """An image made by `simulate_field`, with the truth behind it."""
+    """An image made by `simulate_field`, with the truth behind it.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import simulate_field
+    >>> field = simulate_field((200, 200), seed=1)
+    >>> print(f"{((field.data - field.noiseless) / field.error).std():.1f}")
+    1.0
+    """
 
     data: np.ndarray
     """The noisy image in electrons, with the sky subtracted."""

@@ -42,6 +42,14 @@ def add_noise(
     -------
     data, error : `~numpy.ndarray`
         The noisy image, and the true 1-sigma noise of each pixel.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy_shapelets import add_noise
+    >>> data, error = add_noise(np.zeros((300, 300)), seed=1, sky_level=900)
+    >>> print(f"{data.std():.0f} {error[0, 0]:.1f}")
+    30 30.4
     """
     if not (0 <= sky_level < np.inf and 0 <= read_noise < np.inf):
         raise InputError(

@@ -74,6 +74,13 @@ def draw_population(
         ``label``, ``x``, ``y``, ``kind`` ("exponential", "devaucouleurs" or
         "star"), ``mag``, ``flux`` in electrons, ``half_light_radius`` in pixels,
         and the intrinsic shape ``e1``, ``e2``, of modulus ``(a - b) / (a + b)``.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import draw_population
+    >>> population = draw_population((300, 300), seed=1)
+    >>> print(len(population), sum(population["kind"] == "star"))
+    98 5
     """
     extent = np.array(checked_shape(shape)[::-1]) + 2.0 * margin
     if not (pixel_scale > 0 and np.all(extent > 0)):

@@ -50,6 +50,14 @@ def render_population(
         Electrons per pixel.
     truth : `~astropy.table.Table`
         The population as drawn, with the shear of each source in ``g1``, ``g2``.
+
+    Examples
+    --------
+    >>> from astropy_shapelets import draw_population, render_population
+    >>> population = draw_population((200, 200), seed=1, margin=-40)
+    >>> image, truth = render_population(population, (200, 200), shear=(0.05, 0))
+    >>> print(f"{image.sum() / truth['flux'].sum():.3f}")
+    1.000
     """
     shape = checked_shape(shape)
     psf = SimulatedPSF() if psf is None else psf
