@@ -133,6 +133,21 @@ def test_the_true_psf_is_what_a_star_looks_like(psf):
     assert_allclose(exposure.data, star, atol=0.012 * star.max())
 
 
+@pytest.mark.parametrize(
+    ("profile", "fwhm"),
+    [
+        (galsim.Airy(0.1, obscuration=0.3, flux=5), 0.0983),
+        (galsim.Kolmogorov(fwhm=0.7), 0.7),
+        (galsim.Gaussian(fwhm=2), 2),
+    ],
+)
+def test_any_galsim_profile_is_a_psf(profile, fwhm):
+    psf = Pointing(psf=profile, pixel_scale=0.1).true_psf()
+    assert psf.fwhm == pytest.approx(fwhm / 0.1, rel=0.02)
+    expected = profile.withFlux(1).dilate(10).kValue(0.2, 0.1)
+    assert psf.profile().kValue(0.2, 0.1) == pytest.approx(expected)
+
+
 def test_noise_gaps_and_wcs_errors():
     plans = [
         Pointing((200, 200), sky_level=400, read_noise=15, chips=(1, 2), gap=10),
