@@ -234,9 +234,7 @@ def _as_model(problem: Problem, fit: LineFit) -> Shapelet1D:
 
 def _as_continuum(samples: LineSamples, center: float, terms: np.ndarray) -> Model:
     x_unit, y_unit = samples.x_unit, samples.y_unit
-    values = {f"c{n}": term * y_unit for n, term in enumerate(terms)}
-    return (
-        Shift(-center * x_unit)
-        | Multiply(1 / x_unit)
-        | Polynomial1D(len(terms) - 1, **values)
-    )
+    values = {f"c{n}": term for n, term in enumerate(terms)}
+    # The units are kept outside the polynomial, since ASDF would drop its own.
+    offset = Shift(-center * x_unit) | Multiply(1 / x_unit)
+    return offset | Polynomial1D(len(terms) - 1, **values) | Multiply(1 * y_unit)
