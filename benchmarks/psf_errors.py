@@ -59,7 +59,9 @@ def report(name, rows, kept, alarms):
         return m, *np.subtract(*g.mean(0))
 
     spread = np.std([biases(np.delete(rows, n, 0)) for n in range(len(rows))], axis=0)
-    found = zip(("m", "c1", "c2"), biases(rows), spread * (len(rows) - 1) ** 0.5)
+    found = zip(
+        ("m", "c1", "c2"), biases(rows), spread * (len(rows) - 1) ** 0.5, strict=True
+    )
     text = ", ".join(f"{label} = {v:+.4f} +- {e:.4f}" for label, v, e in found)
     print(
         f"{name}: {text}; keeps {np.mean(kept):.1%} of its weight (least "
@@ -147,9 +149,12 @@ def mosaic():
     result, other = sh.measure_image(g), sh.measure_image(y).catalog
     table, before = result.catalog, sh.measure_image(g, psf_regions=False, checks=False)
     print("g.fits:", result.shear, f"in {len(result.psf.pieces)} regions")
-    print(
-        f"  keeps {table['r11'].sum() / before.catalog['r11'].sum():.0%} of its weight"
+    old = before.catalog
+    lost = result.psf.is_doubtful(old["x"], old["y"]) | result._review.wrong.at(
+        old["x"], old["y"]
     )
+    print(f"  keeps {old['r11'][~lost].sum() / old['r11'].sum():.0%} of its weight")
+    print(f"  and {np.mean(~lost[old['r11'] != 0]):.0%} of its sources")
     pulls = []
     for axis in "xy":
         for strip in range(6):
@@ -159,29 +164,29 @@ def mosaic():
     for name, each in (("now", table), ("one smooth PSF", before.catalog)):
         print(f"  x < 430, {name}: {sh.mean_shear(each[each['x'] < 430])}")
 
-    trusted = ~table["flags"] & sh.ShearFlag.UNCERTAIN_PSF > 0
-    stars = table[trusted & (table["snr"] > 150) & (np.abs(table["size"]) < 0.1)]
-    stars = stars[stars["size"] != 0]
+    tree = KDTree(np.c_[other["x"], other["y"]])
+    gap, row = tree.query(np.c_[table["x"], table["y"]])
+    other = other[row]
+    # Y says which are stars, so that g's own sizes play no part in choosing them.
+    is_star = (gap < 2) & (other["snr"] > 60) & (np.abs(other["size"]) < 0.04)
+    is_star &= (other["size"] != 0) & (table["size"] != 0) & (table["snr"] > 200)
+    # The three brightest are saturated.
+    is_star &= table["snr"] < 30_000
+    stars = table[is_star & (table["flags"] & sh.ShearFlag.UNCERTAIN_PSF == 0)]
     place = np.c_[stars["x"], stars["y"]]
     local = np.median(stars["size"][KDTree(place).query(place, 5)[1]], axis=1)
     print(
-        f"  {len(stars)} stars above S/N 150: median size {np.median(stars['size']):+.4f}, "
-        f"{np.mean(np.abs(stars['size']) < 0.015):.0%} within 0.015, and the median of "
-        f"five neighbours within {np.abs(local).max():.3f} everywhere"
+        f"  {len(stars)} stars: median size {np.median(stars['size']):+.4f}, "
+        f"{np.mean(np.abs(stars['size']) < 0.015):.0%} within 0.015; the median of "
+        f"five neighbours is within {np.abs(local).max():.3f} everywhere"
     )
-    gap, row = KDTree(np.c_[other["x"], other["y"]]).query(
-        np.c_[table["x"], table["y"]]
-    )
-    other = other[row]
     both = (gap < 2) & (table["r11"] != 0) & (other["r11"] != 0)
     for name, rows in (("all", both), ("x < 430", both & (table["x"] < 430))):
         for i in "12":
             own = [t[f"e{i}"][rows] / t[f"r{i}{i}"][rows].sum() for t in (table, other)]
             change = np.subtract(*own)
             error = change.std() * np.sqrt(rows.sum())
-            print(
-                f"  g{i} less Y's, {name} ({rows.sum()}): {change.sum():+.3f} +- {error:.3f}"
-            )
+            print(f"  g{i} less Y's, {name}: {change.sum():+.3f} +- {error:.3f}")
 
 
 CASES = {

@@ -87,6 +87,7 @@ class Stack:
         origin = np.array([outer.x0, outer.y0])
         self.sheet = Sheet(values, origin, plan.band, spectrum.conversion, np.eye(2))
         self._flux_weights = [np.zeros((1, 1))] * len(pieces)
+        self._bands: list[np.ndarray] = []
         if plan.aperture is not None:
             self._add_bands(kept)
 
