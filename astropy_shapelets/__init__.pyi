@@ -17,6 +17,7 @@ from .fitting.decompose import decompose as decompose
 from .fitting.fitter import ConvolutionFitter as ConvolutionFitter
 from .fitting.spectra.decompose import decompose_line as decompose_line
 from .fitting.stamps import decompose_stamps as decompose_stamps
+from .imaging.artefacts.reasons import MaskReason as MaskReason
 from .imaging.exposure import Exposure as Exposure
 from .io.asdf.files import read_asdf as read_asdf
 from .io.catalogs.read import read_catalog as read_catalog
@@ -60,6 +61,11 @@ from .shear.linear import LinearShearEstimator as LinearShearEstimator
 from .shear.selection import select_sources as select_sources
 from .shear.selection import tomographic_bins as tomographic_bins
 from .shear.table import ShearTable as ShearTable
+from .simulate.artefacts import draw_bright_star as draw_bright_star
+from .simulate.artefacts import draw_cosmic_rays as draw_cosmic_rays
+from .simulate.artefacts import draw_hot_pixels as draw_hot_pixels
+from .simulate.artefacts import draw_stripes as draw_stripes
+from .simulate.artefacts import draw_trail as draw_trail
 from .simulate.exposures import SimulatedExposures as SimulatedExposures
 from .simulate.exposures import simulate_exposures as simulate_exposures
 from .simulate.field import SimulatedField as SimulatedField

@@ -6,12 +6,12 @@ from copy import copy
 import numpy as np
 
 import astropy_shapelets as sh
+from astropy_shapelets.imaging.tiles import Tile
 from astropy_shapelets.pipeline.joint.catalog import review_stack, tabulate_stack
 from astropy_shapelets.pipeline.joint.inspection import inspect
 from astropy_shapelets.pipeline.joint.layout import lay_out
 from astropy_shapelets.pipeline.settings import Settings
 from astropy_shapelets.psf.piecewise import transfers_of
-from astropy_shapelets.imaging.tiles import Tile
 from astropy_shapelets.shear.engine.image import measure_peaks
 from astropy_shapelets.shear.joint.piece import Member
 from astropy_shapelets.shear.joint.tile import stack_tile

@@ -28,8 +28,12 @@ from scipy.spatial import KDTree
 
 import astropy_shapelets as sh
 
-FIELDS = {"clean": 40, "seam": 40, "patch": 20, "narrow": 8, "transposed": 8}
-SKIES = 10
+FIELDS = {"clean": 24, "seam": 24, "patch": 8, "narrow": 3, "transposed": 3}
+
+
+def pair(number):
+    """Galaxies are sheared in place, so that the noise cancels between the two."""
+    return skies(number // 2, 4, in_place=90 * (number % 2))
 
 
 def noise(number):
@@ -39,8 +43,7 @@ def noise(number):
 @cache
 def clean(number):
     results = (
-        sh.measure_image(Seeing().apply(sky) + noise(number))
-        for sky in skies(number, SKIES)
+        sh.measure_image(Seeing().apply(sky) + noise(number)) for sky in pair(number)
     )
     return [result.catalog for result in results]
 
@@ -83,7 +86,7 @@ def jumps(name, outline):
         # The other PSF's ellipticity has any angle, so c is taken along its jump.
         jump = complex(other.g1 - Seeing().g1, other.g2 - Seeing().g2)
         rows.append([])
-        for sky, plain in zip(skies(number, SKIES), clean(number), strict=True):
+        for sky, plain in zip(pair(number), clean(number), strict=True):
             image = np.where(area, other.apply(sky), Seeing().apply(sky))
             result = sh.measure_image(image + noise(number))
             tables, parts = (result.catalog, plain), []
@@ -112,7 +115,7 @@ def supplied(name, psf):
     rows, alarms = [], []
     for number in range(FIELDS[name]):
         rows.append([])
-        for sky, plain in zip(skies(number, SKIES), clean(number), strict=True):
+        for sky, plain in zip(pair(number), clean(number), strict=True):
             table = sh.measure_image(
                 Seeing().apply(sky) + noise(number), psf=psf
             ).catalog
@@ -126,7 +129,7 @@ def false_alarms():
     rows, kept, alarms, given = [], [], [], []
     for number in range(FIELDS["clean"]):
         rows.append([])
-        for sky, table in zip(skies(number, SKIES), clean(number), strict=True):
+        for sky, table in zip(pair(number), clean(number), strict=True):
             plain = table
             if np.any(table["flags"] & sh.ShearFlag.UNCERTAIN_PSF) or failed(table):
                 image = Seeing().apply(sky) + noise(number)
@@ -135,7 +138,7 @@ def false_alarms():
             rows[-1].append([sums(each, slice(None)) for each in (table, plain)])
             kept.append(rows[-1][-1][0][2] / rows[-1][-1][1][2])
             alarms.append(bool(table.meta["warnings"]))
-        if number < FIELDS["clean"] // 2:
+        if number < FIELDS["clean"] // 3:
             image = Seeing().apply(sky) + noise(number)
             given.append(sh.measure_image(image, psf=Seeing().image()).warnings)
     report("clean", rows, kept, alarms)

@@ -76,6 +76,10 @@ def _describe(summary: "RunSummary") -> str:
     )
     if "psf_fwhm" in meta:
         lines["PSF FWHM"] = f"{meta['psf_fwhm']:.2f} pixels"
+    if removed := [
+        f"{n:g} {kind}" for kind, n in meta.get("artefacts", {}).items() if n
+    ]:
+        lines["removed"] = ", ".join(removed).replace("_", " ")
     lines["mean shear"] = f"{shear} ({meta['frame']} axes, {meta['method']})"
     if error := meta.get("psf_error"):
         lines["PSF error"] = f"adds {error['m']:.1%} of the shear, and {error['c']:.4f}"

@@ -89,6 +89,8 @@ class Exposure:
     # saturate.
     header: Mapping[str, Any] | None = None
     saturation: float | None = None
+    # A `MaskRecord`, once the pipeline has looked for artefacts.
+    mask_record: Any = None
 
     def __init__(
         self,

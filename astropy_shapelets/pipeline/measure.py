@@ -167,6 +167,7 @@ def measure_exposure(
         review.checks,
         (*notes, *own_notes, *trial.notes),
         n_stars=0 if psf is exposure.psf else psf.stars["used"].sum(),
+        artefacts=measured.mask_record.summary(),
         psf_error=review.psf_bias(),
     )
     return Measurement(

@@ -10,6 +10,7 @@ from astropy.table import QTable, Table
 from .._typing import PathLike, PSFLike
 from ..checks.review import Review
 from ..checks.verdict import Check, tabulate
+from ..imaging.artefacts.reasons import MaskReason
 from ..imaging.exposure import Exposure
 from ..io.results import check_output, find_format, to_plain, write_result
 from ..lensing.mean import MeanShear
@@ -83,6 +84,17 @@ class Measurement:
     def mask(self) -> np.ndarray:
         """A new array that is `True` at the pixels that were not used."""
         return self._exposure.read().bad
+
+    @property
+    def mask_reasons(self) -> np.ndarray:
+        """A new array of the `MaskReason` bits of each pixel; zero where it was used.
+
+        ``catalog.meta["artefacts"]`` counts them. Exposures that were measured jointly
+        through a folder keep only their mask, which then counts as ``INPUT``.
+        """
+        if (record := self._exposure.mask_record) is None:
+            return self.mask * np.uint8(MaskReason.INPUT)
+        return record.reasons()
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Save to ``.asdf`` (catalogue, PSF and estimator), ``.fits`` or ``.ecsv``."""

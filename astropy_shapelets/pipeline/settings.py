@@ -7,6 +7,7 @@ import numpy as np
 
 from .._typing import PSFLike
 from ..errors import InputError
+from ..imaging.artefacts.search import KINDS, choose_kinds
 from ..imaging.sky import DEFAULT_BOX, SMALLEST_BOX
 from ..psf.polynomial import MAX_DEGREE
 from ..shear.base import PeakEstimator
@@ -36,6 +37,9 @@ class Settings(EstimatorOptions):
         one_of("method", self.method, ESTIMATORS)
         one_of("noise", self.noise, NOISE_MODELS)
         super().__post_init__()
+        kinds = choose_kinds(self.artefacts)
+        # As a tuple, any collection of names can be stored and compared.
+        object.__setattr__(self, "artefacts", kinds == KINDS or kinds or False)
         if self.saturation not in (None, np.inf):
             positive("saturation", self.saturation)
         if self.background_box is not None:

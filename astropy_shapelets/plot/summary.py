@@ -111,6 +111,10 @@ def _write_heading(ax: Axes, measurement: Measurement, doubts: list[str]) -> Non
             f"sky rms {meta['noise_rms']:.3g}, "
             f"neighbouring pixels correlated by {meta['noise_correlation']:z.2f}"
         )
+    if removed := [
+        f"{n:g} {kind}" for kind, n in meta.get("artefacts", {}).items() if n
+    ]:
+        facts.append("removed " + ", ".join(removed).replace("_", " "))
     ax.set_axis_off()
     colour = RED if doubts else BLUE
     rows: list[tuple[str, int, dict[str, Any]]] = [
@@ -154,12 +158,17 @@ def _sky(ax: Axes, measurement: Measurement) -> str:
     ax.imshow(data, cmap="gray_r", vmin=-rms, vmax=3 * rms, **style)
     masked = np.ma.masked_equal(bad, False)
     ax.imshow(masked, cmap=ListedColormap([_MASK_COLOUR]), **style)
+    if exposure.mask_record is not None:
+        # Single pixels would be lost in the reduced picture.
+        spots = exposure.mask_record.artefacts.spots
+        ax.scatter(spots.x, spots.y, s=2, c=_MASK_COLOUR, linewidths=0)
     if (stars := getattr(measurement._exposure.psf, "stars", None)) is not None:
         rejected = ~np.isin(stars["reason"], ["", "faint", "extended", "surplus"])
         for rows, colour in ((stars["used"], BLUE), (rejected, RED)):
             x, y = stars["x"][rows], stars["y"][rows]
             ax.scatter(x, y, s=60, facecolors="none", edgecolors=colour)
-    draw_seams(ax, measurement._review)
+    if "exposures" not in measurement.catalog.meta:
+        draw_seams(ax, measurement._review)
     ax.set(xlabel="x (pixels)", ylabel="y (pixels)")
     ax.set_title(f"Image less sky, {bad.mean():.1%} masked")
     return (

@@ -26,6 +26,7 @@ from .engine.setup import Setup
 from .features import Selection
 from .flags import ShearFlag
 from .options import EstimatorOptions
+from .sharp import warn_of_sharp_sources
 from .table import FluxScale, ShearTable, make_shear_table
 
 # With the pixel response. Below this, aliasing takes the bias past 0.2%.
@@ -295,6 +296,7 @@ class PeakEstimator(ABC, Generic[_Sums]):
             owner = find_owners(peaks.x, peaks.y, sources, usable, self.beta)
             rows = sum_by_source(rows, owner, sources, scan.source_flags)
             label, outside = sources.label, self._share_outside(peaks, owner)
+        warn_of_sharp_sources(peaks)
         for doubt in self._sampling_doubts():
             warn(doubt)
         if scan.distortion > _MAX_DISTORTION:

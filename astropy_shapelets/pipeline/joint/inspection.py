@@ -128,7 +128,7 @@ def inspect(
         saturated=review.field.saturated,
         checks=review.checks,
         notes=[*trial.notes, *trial.estimator._sampling_doubts()],
-        artefacts={},
+        artefacts=image.exposure.mask_record.summary(),
         seconds=watch.seconds,
     )
     return found, image.exposure

@@ -50,7 +50,6 @@ class Holes:
         for axis in (0, 1):
             count = sum(np.roll(count, step, axis) for step in range(-_HALF, _HALF + 1))  # type: ignore[assignment]
         self.large = bad & grow(bad & (count > most), _HALF)
-        self._large = self.large
         self._iy, self._ix = np.nonzero(bad & ~self.large)
 
     @cached_property

@@ -176,8 +176,8 @@ class _Cut:
         image = ndimage.map_coordinates(values, index, np.float32, prefilter=False)
         unit = noise.scale * member.scale
         image *= np.float32(unit * self.zoom**2)
-        if holes is not None and holes._large.any():
-            large = ndimage.map_coordinates(holes._large, index, order=0)
+        if holes is not None and holes.large.any():
+            large = ndimage.map_coordinates(holes.large, index, order=0)
             usable = usable & ~pool(large, np.maximum)
         level = NoiseLevel(pixels, noise.scale)
         sky = _cell_variance(level, index - frame, usable) * noise.variance
