@@ -7,11 +7,13 @@ from typing import NamedTuple
 from astropy.table import QTable
 
 from ...io.datasets import Piece, finish_dataset, write_pieces
+from ...io.outputs import replace_atomically
+from ...io.parquet import read_parquet, write_parquet
 from ...io.results import to_plain
 from ...lensing.dataset import ShearDataset
 from .folder import OutputFolder
 from .job import Job, run_job
-from .merge import merge_catalogs, name_rows
+from .merge import find_unscaled_fluxes, merge_catalogs, name_rows
 
 
 class Share(NamedTuple):
@@ -40,5 +42,12 @@ def merge_shares(
     """Complete the dataset, with the images that `merge_catalogs` would keep."""
     empty = merge_catalogs({name: s.empty for name, s in shares.items()}, failures)
     empty.meta = to_plain(empty.meta)
+    kept_empties = {name: shares[name].empty for name in empty.meta["inputs"]}
+    for name, columns in find_unscaled_fluxes(kept_empties).items():
+        for piece in shares[name].pieces:
+            rows = read_parquet(path / piece.path)
+            rows.remove_columns(columns)
+            with replace_atomically(path / piece.path) as scratch:
+                write_parquet(scratch, rows)
     kept = [piece for name in empty.meta["inputs"] for piece in shares[name].pieces]
     return finish_dataset(path, kept, empty)

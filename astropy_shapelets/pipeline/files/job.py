@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import threading
 from collections.abc import Iterator
 from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
@@ -16,7 +15,6 @@ from ..._version import __version__
 from ...errors import InputError
 from ...imaging.exposure import Exposure
 from ...io.catalogs.read import read_catalog
-from ...io.images.header import read_saturation
 from ...io.images.layout import ImageHdu, split_hdu_suffix
 from ...io.images.read import ImageFile, ImageFiles, open_image
 from ...io.outputs import Stamp, check_output, read_stamp
@@ -24,9 +22,10 @@ from ...io.psf.read import read_psf_for
 from ...io.results import (
     to_plain,
 )
+from ..headers import with_header
 from ..measure import measure_exposure
 from ..measurement import Measurement
-from ..records import collect_warnings
+from ..records import ONE_JOB_AT_A_TIME, collect_warnings
 from ..settings import Settings
 from .cluster import explain
 from .merge import merge_catalogs
@@ -35,9 +34,6 @@ from .saving import Pages, save_result
 
 #: Where the catalogue that `run_job` returns lists the pages that it could not make.
 LOST_PAGES = "lost_pages"
-# Python's warning filters belong to the whole process, so a worker with several
-# threads could not tell which image a warning was about.
-_ONE_JOB_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -62,6 +58,8 @@ class Job:
     shared_catalog: bool = False
     decimal: str | None = None
     pixel_axes: bool = False
+    band: str | None = None
+    zero_point: float | None = None
     weights: np.ndarray | None = None
     plot: Path | None = None
     overwrite: bool = False
@@ -70,9 +68,11 @@ class Job:
 
     def list_inputs(self) -> dict[str, str | float]:
         """Return the names of the input files, and how they are to be read."""
-        names = "psf psf_oversampling psf_lacks_pixel catalog decimal pixel_axes"
+        names = "psf psf_oversampling psf_lacks_pixel catalog decimal pixel_axes band"
         own = {name: getattr(self, name) or None for name in names.split()}
-        inputs = asdict(self.files) | own | {"psf_chip": self.psf_chip}
+        # Zero is a true value of these.
+        own |= {name: getattr(self, name) for name in ("psf_chip", "zero_point")}
+        inputs = asdict(self.files) | own
         return to_plain({k: v for k, v in inputs.items() if v is not None})
 
     def list_paths(self) -> list[Path]:
@@ -100,7 +100,7 @@ def run_job(job: Job) -> QTable:
     run = job.make_fingerprint()
     catalogs, failures, psfs, estimators = {}, {}, [], []
     pages = Pages()
-    with _ONE_JOB_AT_A_TIME, open_image(job.files) as image:
+    with ONE_JOB_AT_A_TIME, open_image(job.files) as image:
         names = {chip.index: _name_page(job, image, chip) for chip in image.chips}
         for chip, result in _measure_chips(job, image, train=False):
             name = job.name if len(image.chips) == 1 else f"{job.name}[{chip.index}]"
@@ -131,7 +131,7 @@ def run_job(job: Job) -> QTable:
 
 def learn_weights(job: Job) -> np.ndarray:
     """Train the estimator on the first chip of a file that can be measured."""
-    with _ONE_JOB_AT_A_TIME, open_image(job.files) as image:
+    with ONE_JOB_AT_A_TIME, open_image(job.files) as image:
         for _, result in _measure_chips(replace(job, catalog=None), image, train=True):
             if isinstance(result, Measurement):
                 return result.estimator.weights
@@ -170,9 +170,12 @@ def _measure_chips(
 def read_chip(
     job: Job, image: ImageFile, chip: ImageHdu, table: Table | None = None
 ) -> tuple[Exposure, CatalogLike | None]:
-    """Return a chip with its PSF, and its part of a catalogue."""
+    """Return a chip with its PSF and zero point, and its part of a catalogue."""
     exposure, identity = image.read_exposure(chip), image.identify(chip)
-    exposure.saturation = read_saturation(image.read_header(chip))
+    exposure = Exposure(exposure, band=job.band, zero_point=job.zero_point)
+    exposure = with_header(
+        exposure.replace(header=image.read_header(chip)), named=False
+    )
     if job.psf is not None:
         exposure.psf = read_psf_for(
             identity.chosen(job.psf_chip),

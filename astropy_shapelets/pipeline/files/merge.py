@@ -1,5 +1,6 @@
 """Join the catalogues of several chips or images."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,6 +10,8 @@ from ...shear.table import ShearTable
 
 _SHARED = ("frame", "version", "method", "settings")
 _LARGEST = ("beta", "outside_share")
+# A band's flux, its error, and what a cut on it adds to the response.
+_FLUX_COLUMN = re.compile(r"(q\d+_)?flux(_err)?(_.+)?")
 
 
 def merge_catalogs(
@@ -18,6 +21,7 @@ def merge_catalogs(
 
     Shears in pixel axes cannot be added to shears in sky axes, so if there are both,
     the former are left out. ``meta["failures"]`` lists them with ``failures``.
+    A flux is NaN where an image lacks it, or has in counts what others have in nJy.
     """
     failures = dict(failures)
     has_sky = any(table.meta["frame"] == "sky" for table in catalogs.values())
@@ -33,9 +37,51 @@ def merge_catalogs(
             kept[name] = table
     as_text = any(table["label"].dtype.kind in "SU" for table in kept.values())
     parts = [name_rows(table, name, as_text) for name, table in kept.items()]
+    unscaled = find_unscaled_fluxes(kept)
+    for name, part in zip(kept, parts, strict=True):
+        part.remove_columns(unscaled.get(name, []))
+    _add_missing_fluxes(parts)
     merged = ShearTable(vstack(parts), copy=False)
     merged.meta = _merge_meta({name: t.meta for name, t in kept.items()}, failures)
+    merged.meta["warnings"] += [
+        f"{name} has no zero point but other images do, so its fluxes are left out of "
+        "the merged catalogue; give one with --zero-point"
+        for name in unscaled
+    ]
     return merged
+
+
+def find_unscaled_fluxes(catalogs: Mapping[str, QTable]) -> dict[str, list[str]]:
+    """Return each table's columns that are in counts while another's are in nJy."""
+    units = {name: _list_flux_units(table) for name, table in catalogs.items()}
+    scaled = {band for own in units.values() for band, unit in own.items() if unit}
+    found = {
+        name: [
+            column
+            for column in table.colnames
+            if (match := _FLUX_COLUMN.fullmatch(column))
+            and match[3] in scaled
+            and not units[name][match[3]]
+        ]
+        for name, table in catalogs.items()
+    }
+    return {name: columns for name, columns in found.items() if columns}
+
+
+def _list_flux_units(table: QTable) -> dict[str | None, bool]:
+    """Tell, by the suffix of each band, whether its fluxes have a unit."""
+    matches = filter(None, map(_FLUX_COLUMN.fullmatch, table.colnames))
+    return {m[3]: table[m[0]].unit is not None for m in matches if m[2]}
+
+
+def _add_missing_fluxes(parts: list[QTable]) -> None:
+    """Give all parts every flux column, filled as for an unmeasured source."""
+    units = {name: part[name].unit for part in parts for name in part.colnames}
+    for name, unit in units.items():
+        if match := _FLUX_COLUMN.fullmatch(name):
+            value = 0.0 if match[1] else np.inf if match[2] else np.nan
+            for part in (part for part in parts if name not in part.colnames):
+                part[name] = np.full(len(part), value) * (unit or 1)
 
 
 def name_rows(table: QTable, name: str, labels_as_text: bool) -> QTable:

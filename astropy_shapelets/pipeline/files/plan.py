@@ -4,11 +4,13 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..._typing import PathLike
 from ...errors import InputError, import_extra
+from ...imaging.exposure import Exposure
 from ...io.files import bare_name
 from ...io.images.layout import split_hdu_suffix
 from ...io.outputs import check_output, read_stamp
@@ -26,10 +28,24 @@ def absolute(path: PathLike) -> Path:
 
 
 def list_jobs(
-    template: Job, images: PathLike | Sequence[PathLike], **companions: PerImage
+    template: Job,
+    images: PathLike | Sequence[PathLike],
+    *,
+    band: str | Sequence[str] | None,
+    zero_point: float | Sequence[float] | None,
+    **companions: PerImage,
 ) -> list[Job]:
-    """Return a job for each image, with its own noise, mask, PSF and catalogue."""
+    """Return a job for each image, with its own band, noise, mask, PSF and so on."""
     paths = _list_images(images)
+    # An exposure checks them, and here does so before any work.
+    scales = [
+        Exposure([[0]], band=name, zero_point=magnitude)
+        for name, magnitude in zip(
+            _spread("band", band, paths),
+            _spread("zero_point", zero_point, paths),
+            strict=True,
+        )
+    ]
     if companions["psf"] is None and (
         template.psf_oversampling
         or template.psf_lacks_pixel
@@ -38,7 +54,10 @@ def list_jobs(
         raise InputError(
             "the PSF's oversampling, pixel and chip options need a --psf file"
         )
-    spread = {key: _spread(key, value, paths) for key, value in companions.items()}
+    spread: dict[str, list[Any]] = {
+        key: list(map(partial(_fill_in, key), _spread(key, value, paths), paths))
+        for key, value in companions.items()
+    }
     users = Counter(spread["catalog"])
     jobs = []
     for index, name in enumerate(_name_images(paths)):
@@ -47,6 +66,7 @@ def list_jobs(
         files = replace(template.files, image=paths[index], **own)
         shared = catalog is not None and users[catalog] > 1
         job = replace(template, name=name, files=files, psf=psf, catalog=catalog)
+        job = replace(job, band=scales[index].band, zero_point=scales[index].zero_point)
         jobs.append(replace(job, shared_catalog=shared))
     return jobs
 
@@ -56,11 +76,11 @@ def place_outputs(
 ) -> tuple[list[Job], OutputFolder | None]:
     """Give each job its output files, and check that they can be written."""
     path = absolute(output)
-    if plot:
-        import_extra("matplotlib", "plot")
     names_folder = os.path.isdir(path) or os.fspath(output).endswith(("/", os.sep))
     if len(jobs) == 1 and path.suffix and not names_folder:
-        return [_place_single(jobs[0], path, kind, plot)], None
+        return place_in_one_file(jobs, path, kind, plot), None
+    if plot:
+        import_extra("matplotlib", "plot")
     if not isinstance(plot, bool):
         raise InputError(
             f"with a folder as output each image gets its own page, not {plot}; give "
@@ -82,18 +102,23 @@ def place_outputs(
     return jobs, folder
 
 
-def _place_single(job: Job, path: Path, kind: str | None, plot: PathLike | bool) -> Job:
+def place_in_one_file(
+    jobs: list[Job], output: PathLike, kind: str | None, plot: PathLike | bool
+) -> list[Job]:
+    """Give the first job the one output and page, which no job may have as an input."""
+    path, page = absolute(output), None
+    inputs = [name for job in jobs for name in job.list_paths()]
     if kind not in (None, find_format(path)):
         raise InputError(f"the output {path} does not end in .{kind}; leave format out")
-    job = replace(job, output=path, found=read_stamp(path))
-    check_output(path, overwrite=job.overwrite, inputs=job.list_paths())
-    if not plot:
-        return job
-    page = path.with_suffix(".png") if plot is True else absolute(plot)
-    if page.suffix.lower() not in _PLOT_SUFFIXES:
-        raise InputError(f"the plot {page} must end in {', '.join(_PLOT_SUFFIXES)}")
-    check_output(page, overwrite=job.overwrite, inputs=job.list_paths())
-    return replace(job, plot=page)
+    found = read_stamp(path)
+    check_output(path, overwrite=jobs[0].overwrite, inputs=inputs)
+    if plot:
+        import_extra("matplotlib", "plot")
+        page = path.with_suffix(".png") if plot is True else absolute(plot)
+        if page.suffix.lower() not in _PLOT_SUFFIXES:
+            raise InputError(f"the plot {page} must end in {', '.join(_PLOT_SUFFIXES)}")
+        check_output(page, overwrite=jobs[0].overwrite, inputs=inputs)
+    return [replace(jobs[0], output=path, found=found, plot=page), *jobs[1:]]
 
 
 def _list_images(images: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -113,16 +138,16 @@ def _name_images(paths: list[Path]) -> list[str]:
     return to_plain([path.name if counts[path.name] == 1 else path for path in paths])
 
 
-def _spread(option: str, given: PerImage, images: list[Path]) -> list[Any]:
+def _spread(option: str, given: Any, images: list[Path]) -> list[Any]:
     """Return an option's value for each image."""
-    values = list(given) if isinstance(given, list | tuple) else [given]
+    is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+    values = list(given) if is_list else [given]
     if len(values) not in (1, len(images)):
         raise InputError(
             f"{option} is given {len(values)} times for {len(images)} images; give it "
             "once, or once for each image"
         )
-    values *= len(images) // len(values)
-    return [_fill_in(option, v, image) for v, image in zip(values, images, strict=True)]
+    return values * (len(images) // len(values))
 
 
 def _fill_in(option: str, value: object, image: Path) -> Path | float | None:

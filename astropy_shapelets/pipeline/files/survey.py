@@ -1,8 +1,8 @@
-"""Measure FITS files, one or thousands, in this process or on Dask."""
+"""Measure files, one or thousands, in this process or on Dask."""
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from io import StringIO
@@ -22,6 +22,7 @@ from ...io.results import read_entry, to_plain
 from ...lensing.dataset import ShearSource
 from ...lensing.mean import MeanShear, mean_shear
 from ...validation import whole_number
+from ..joint.files import measure_jointly
 from ..records import collect_warnings
 from ..settings import MAX_THREADS, Settings
 from .cluster import Runner
@@ -29,7 +30,7 @@ from .dataset import Share, merge_shares, run_into_dataset
 from .folder import OutputFolder
 from .job import LOST_PAGES, Job, learn_weights, run_job
 from .merge import merge_catalogs
-from .plan import PerImage, absolute, list_jobs, place_outputs
+from .plan import PerImage, absolute, list_jobs, place_in_one_file, place_outputs
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -99,6 +100,11 @@ def measure_files(
     catalog: PerImage = None,
     decimal: str | None = None,
     pixel_axes: bool = False,
+    band: str | Sequence[str] | None = None,
+    zero_point: float | Sequence[float] | None = None,
+    joint: bool = False,
+    shear_bands: Collection[str] | None = None,
+    aperture: float | None = None,
     train: bool = False,
     shear_weights: PathLike | np.ndarray | None = None,
     format: str | None = None,
@@ -117,9 +123,9 @@ def measure_files(
     images : path-like or list of them
         FITS files, or Roman's ASDF. Each science extension of each is measured.
     output : path-like
-        For one image, a ``.asdf``, ``.fits``, ``.ecsv`` or ``.parquet`` file.
-        Otherwise a folder, which gets a result for each image and a merged catalogue.
-        Results in it that are up to date are not made again.
+        For one image or a ``joint`` run, a ``.asdf``, ``.fits``, ``.ecsv`` or
+        ``.parquet`` file. Otherwise a folder, which gets a result for each image and a
+        merged catalogue. Results in it that are up to date are not made again.
     hdu, mask_bits : optional
         As for `read_image`.
     error, variance, weight, mask, psf, catalog : path-like or list, optional
@@ -135,7 +141,20 @@ def measure_files(
     decimal : {".", ","}, optional
         As for `read_catalog`.
     pixel_axes : bool, optional
-        Give the shear in pixel axes even if there is a WCS.
+        Give the shear in pixel axes even if there is a WCS. With ``joint``, the images
+        must then share one pixel grid.
+    band : str or list, optional
+        One for all images, or one for each; it names the flux columns. With ``joint``
+        it comes by default from each header.
+    zero_point : float or list, optional
+        Likewise, the AB magnitude of a source whose pixels sum to 1. By default it
+        comes from each header. With one, fluxes are in nJy.
+    joint : bool, optional
+        The images show the same sky: make one catalogue of them all, as
+        `measure_exposures` does, in one ``output`` file. A run that is stopped goes on
+        from where it was when it is started again.
+    shear_bands, aperture : optional
+        As for `measure_exposures`; they need ``joint``.
     train : bool, optional
         Learn the estimator's weights on the first image that can be measured, and
         use them for all. The linear method always does; the calibrated one otherwise
@@ -211,17 +230,47 @@ def measure_files(
         threads=threads,
     )
     noise = {"error": error, "variance": variance, "weight": weight}
-    jobs = list_jobs(template, images, **noise, mask=mask, psf=psf, catalog=catalog)
-    jobs, folder = place_outputs(jobs, output, format, plot)
-    with runner:
-        if train or (chosen.kind._needs_training and weights is None and len(jobs) > 1):
-            weights = _train(jobs, folder, runner)
-            jobs = [replace(job, weights=weights) for job in jobs]
-        summary = _run(jobs, folder, runner, progress)
+    files = noise | {"mask": mask, "psf": psf, "catalog": catalog}
+    jobs = list_jobs(template, images, band=band, zero_point=zero_point, **files)
+    if joint:
+        jobs = place_in_one_file(jobs, output, format, plot)
+        cluster = None if workers is None and scheduler is None else runner
+        summary = _run_jointly(jobs, shear_bands, aperture, train, cluster)
+    elif shear_bands is not None or aperture is not None:
+        raise InputError("shear_bands and aperture need joint (--joint)")
+    else:
+        jobs, folder = place_outputs(jobs, output, format, plot)
+        needs_weights = chosen.kind._needs_training and weights is None
+        with runner:
+            if train or (needs_weights and len(jobs) > 1):
+                weights = _train(jobs, folder, runner)
+                jobs = [replace(job, weights=weights) for job in jobs]
+            summary = _run(jobs, folder, runner, progress)
     left_out = [f"{name} was left out: {why}" for name, why in summary.failures.items()]
     for message in (*left_out, *summary.warnings):
         warn(message)
     return summary
+
+
+def _run_jointly(
+    jobs: list[Job],
+    shear_bands: Collection[str] | None,
+    aperture: float | None,
+    train: bool,
+    runner: Runner | None,
+) -> RunSummary:
+    result, failures = measure_jointly(jobs, shear_bands, aperture, train, runner)
+    meta = result.catalog.meta
+    told = tuple(f"{name} was left out:" for name in failures)
+    return RunSummary(
+        catalog=result.catalog,
+        shear=result.shear,
+        path=jobs[0].output,
+        measured=tuple(each["name"] for each in meta["exposures"] if each["used"]),
+        reused=(),
+        failures=failures,
+        warnings=tuple(text for text in meta["warnings"] if not text.startswith(told)),
+    )
 
 
 def _read_weights(
