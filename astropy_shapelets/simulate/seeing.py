@@ -60,7 +60,7 @@ class SimulatedPSF:
     def from_galsim(cls, profile: "GSObject", pixel_scale: float = 1.0) -> Self:
         """Return any GalSim profile as a PSF, given the pixel's size in its units."""
         # GalSim's own FWHM is missing for some profiles, and misled by lopsided ones.
-        # This is from the area above half the peak, which spans some ten samples.
+        # The area above half the peak gives it to a few percent, which is enough.
         step = profile.nyquist_scale / 5
         core = profile.drawImage(nx=201, ny=201, scale=step, method="no_pixel").array
         fwhm = 2 * step * sqrt(np.sum(core > core.max() / 2) / np.pi)

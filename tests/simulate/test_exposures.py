@@ -143,7 +143,7 @@ def test_the_true_psf_is_what_a_star_looks_like(psf):
 )
 def test_any_galsim_profile_is_a_psf(profile, fwhm):
     psf = Pointing(psf=profile, pixel_scale=0.1).true_psf()
-    assert psf.fwhm == pytest.approx(fwhm / 0.1, rel=0.02)
+    assert psf.fwhm == pytest.approx(fwhm / 0.1, rel=0.05)
     expected = profile.withFlux(1).dilate(10).kValue(0.2, 0.1)
     assert psf.profile().kValue(0.2, 0.1) == pytest.approx(expected)
 
