@@ -87,8 +87,4 @@ def _list_chips(job: Job) -> list[Input]:
 @contextmanager
 def _open_chip(job: Job, place: int) -> Iterator[Exposure]:
     with open_image(job.files) as image:
-        chip = image.chips[place]
-        exposure = read_chip(job, image, chip)[0].replace(
-            header=image.read_header(chip)
-        )
-        yield with_header(exposure, named=True)
+        yield with_header(read_chip(job, image, image.chips[place])[0], named=True)

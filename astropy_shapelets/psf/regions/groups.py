@@ -41,6 +41,9 @@ _DECISIVE = 10.0
 # A group has an area of its own if chance would seldom put its members so much side
 # by side, and its border is this much shorter than if they were scattered.
 _CHANCE, _SHORT_BORDER = 0.02, 0.8
+# A group's area is its members' triangles with no side over so many times the usual.
+# At its ragged edge it may take in a few sharper stars: this share of its own number.
+_LONGEST_SIDE, _STRAYS = 2.0, 0.15
 
 
 class Samples(NamedTuple):
@@ -114,7 +117,11 @@ def find_groups(samples: Samples) -> list[Group]:
     rivals = [group for group in groups if group.evidence > groups[0].evidence / 3]
     kept = sorted(rivals, key=lambda g: np.median(samples.points[g.rows, 0]))[:1]
     for group in groups:
-        if group is not kept[0] and _stands_apart(group, kept, samples.position):
+        if (
+            group is not kept[0]
+            and _stands_apart(group, kept, samples.position)
+            and not _surrounds(group, kept, samples)
+        ):
             kept.append(group)
     return sorted(kept, key=lambda group: -group.evidence)
 
@@ -246,3 +253,20 @@ def _stands_apart(group: Group, others: list[Group], position: np.ndarray) -> bo
         and border < _SHORT_BORDER * (total - expected)
         and group.evidence > _SEAM_COST + _LINK_COST * border
     )
+
+
+def _surrounds(group: Group, others: list[Group], samples: Samples) -> bool:
+    """Tell whether smaller stars lie among a group, which must then be galaxies."""
+    rows = np.concatenate([other.rows for other in others])
+    expected = group.predict(samples.position[rows])[0][:, 0]
+    rows = rows[samples.points[rows, 0] < expected - 3 * samples.sigma[rows]]
+    try:
+        mesh = Delaunay(samples.position[group.rows])
+    except QhullError:
+        return False
+    corners = mesh.points[mesh.simplices]
+    sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+    # The last entry answers for the points that are in no triangle.
+    compact = np.append(sides.max(1) < _LONGEST_SIDE * np.median(sides), False)
+    inside = compact[mesh.find_simplex(samples.position[rows])]
+    return bool(inside.sum() > 1 + _STRAYS * len(group.rows))
