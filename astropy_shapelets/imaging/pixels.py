@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 # Rows smoothed in one matrix product: fewer waste calls, and more multiply zeros.
-_BLOCK = 24
+_BLOCK = 16
 
 
 def smoothstep(t: np.ndarray) -> np.ndarray:
@@ -15,21 +15,24 @@ def smoothstep(t: np.ndarray) -> np.ndarray:
     return t**3 * (10 + t * (6 * t - 15))
 
 
-def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
-    """Convolve with a Gaussian of unit sum, taking zeros beyond the edges."""
+def smooth(image: np.ndarray, sigma: float, reach: float = 4) -> np.ndarray:
+    """Convolve with a Gaussian of unit sum, taking zeros beyond the edges.
+
+    The kernel ends at ``reach`` sigmas.
+    """
     out = np.empty_like(image)
-    smooth_columns(smooth_columns(image, sigma).T, sigma, out.T)
+    smooth_columns(smooth_columns(image, sigma, reach).T, sigma, reach, out.T)
     return out
 
 
 def smooth_columns(
-    image: np.ndarray, sigma: float, out: np.ndarray | None = None
+    image: np.ndarray, sigma: float, reach: float = 4, out: np.ndarray | None = None
 ) -> np.ndarray:
     """Do the same along the first axis alone.
 
     Banded matrix products are several times faster than `scipy.ndimage` or an FFT.
     """
-    half = ceil(4 * sigma)
+    half = ceil(reach * sigma)
     lag = np.arange(-half, _BLOCK + half) - np.arange(_BLOCK)[:, None]
     band = np.exp(-0.5 * (lag / sigma) ** 2) * (np.abs(lag) <= half)
     band = (band / band[0].sum()).astype(image.dtype)
