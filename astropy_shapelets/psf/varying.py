@@ -131,13 +131,14 @@ class VaryingShapeletPSF(PSFModel):
         Parameters
         ----------
         psf : `~photutils.psf.GriddedPSFModel`
-            Each of its images is normalised.
+            Its images keep their sums, so photometry has the same zero point.
         degree : int, optional
             Of the polynomial. The default passes through every image of a grid of up
             to 4 by 4, and is 6 for larger grids.
         """
         field = field_from_gridded_psf(psf, degree)
-        return cls._from_field(field, flux=psf.flux, x_0=psf.x_0, y_0=psf.y_0)
+        star = {"flux": psf.flux, "x_0": psf.x_0, "y_0": psf.y_0}
+        return cls._from_field(field, normalize=False, **star)
 
     def to_gridded_psf(
         self,

@@ -36,12 +36,16 @@ def savable_psf(psf: PSFLike | None) -> object:
     from astropy.modeling import Model
     from photutils.psf import GriddedPSFModel, ImagePSF
 
-    from ...models.kernel.adapter import psf_pixels
+    from ...models.kernel.adapter import SampledKernel, as_kernel, psf_pixels
 
     if isinstance(psf, GriddedPSFModel):
         return SavedGriddedPSF(psf)
     if isinstance(psf, ImagePSF):
         return SavedImagePSF(psf)
+    if isinstance(psf, Model) and isinstance(kernel := as_kernel(psf), SampledKernel):
+        # Any other model is saved as the samples that an estimator takes of it.
+        rates = np.array(kernel.oversampling, int)
+        return SavedImagePSF(ImagePSF(kernel.planes[0], oversampling=rates))
     return psf if psf is None or isinstance(psf, Model) else psf_pixels(psf)
 
 

@@ -69,10 +69,10 @@ def test_read_asdf(saved):
     ("damage", "message"),
     [
         (
-            lambda b: b.replace(b"shapelet2d-1.0.0", b"shapelet2d-1.1.0"),
+            lambda b: b.replace(b"shapelet2d-1.1.0", b"shapelet2d-1.9.0"),
             "newer format.*upgrade astropy_shapelets",
         ),
-        (lambda b: b.replace(b"shapelet2d-1.0.0", b"shapelet3d-1.0.0"), "newer format"),
+        (lambda b: b.replace(b"shapelet2d-1.1.0", b"shapelet3d-1.0.0"), "newer format"),
         (lambda b: b.replace(b"#ASDF_STANDARD 1", b"#ASDF_STANDARD 9"), "upgrade asdf"),
         (lambda b: b.replace(b"#ASDF 1", b"#ASDF 2"), "upgrade asdf"),
         (lambda b: b.replace(b"n_max: 6", b"n_max: x"), "damaged"),

@@ -8,17 +8,17 @@ tags:
   - tag_uri: asdf://astropy-shapelets/tags/shapelet1d-1.0.0
     schema_uri: asdf://astropy-shapelets/schemas/shapelet1d-1.0.0
     title: A sum of one-dimensional shapelets
-  - tag_uri: asdf://astropy-shapelets/tags/shapelet2d-1.0.0
-    schema_uri: asdf://astropy-shapelets/schemas/shapelet2d-1.0.0
+  - tag_uri: asdf://astropy-shapelets/tags/shapelet2d-1.1.0
+    schema_uri: asdf://astropy-shapelets/schemas/shapelet2d-1.1.0
     title: A sum of Cartesian shapelets
-  - tag_uri: asdf://astropy-shapelets/tags/elliptical_shapelet2d-1.0.0
-    schema_uri: asdf://astropy-shapelets/schemas/elliptical_shapelet2d-1.0.0
+  - tag_uri: asdf://astropy-shapelets/tags/elliptical_shapelet2d-1.1.0
+    schema_uri: asdf://astropy-shapelets/schemas/elliptical_shapelet2d-1.1.0
     title: A sum of shapelets in an elliptical basis
-  - tag_uri: asdf://astropy-shapelets/tags/shapelet_psf-1.0.0
-    schema_uri: asdf://astropy-shapelets/schemas/shapelet_psf-1.0.0
+  - tag_uri: asdf://astropy-shapelets/tags/shapelet_psf-1.1.0
+    schema_uri: asdf://astropy-shapelets/schemas/shapelet_psf-1.1.0
     title: A PSF made of shapelets at one or more scales
-  - tag_uri: asdf://astropy-shapelets/tags/varying_shapelet_psf-1.0.0
-    schema_uri: asdf://astropy-shapelets/schemas/varying_shapelet_psf-1.0.0
+  - tag_uri: asdf://astropy-shapelets/tags/varying_shapelet_psf-1.1.0
+    schema_uri: asdf://astropy-shapelets/schemas/varying_shapelet_psf-1.1.0
     title: A shapelet PSF that varies across a field
   - tag_uri: asdf://astropy-shapelets/tags/piecewise_shapelet_psf-1.0.0
     schema_uri: asdf://astropy-shapelets/schemas/piecewise_shapelet_psf-1.0.0
