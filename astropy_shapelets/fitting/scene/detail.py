@@ -22,9 +22,9 @@ _LEAST_GAIN, _GAIN_PER_TERM = 8.0, 2.0
 # Each coefficient is expected within this share of a Gaussian's of the source's flux.
 # That holds the terms which edges, masks and the PSF hide.
 _PRIOR = 0.2
-# A series that strained to follow a bright core more closely than this share of the
-# source's roughness would ring through the wings.
-_OWN_ERROR = 0.4
+# A series that followed a bright core to better than this many times the source's
+# roughness would ring through the wings, where its neighbours are.
+_OWN_ERROR = 1.0
 # Detail under this share of the peak is within the error of drawing.
 _FINEST = 3e-4
 

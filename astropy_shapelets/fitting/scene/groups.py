@@ -15,6 +15,8 @@ from .state import MODEL_ERROR, Member, Scene
 
 # Drawing is good to this share of a source's peak, so fainter pixels count no more.
 _DRAWING_ERROR = 1e-3
+# Clutter counts in full wherever a source is above this share of its peak.
+_EDGE = 0.005
 # A fit ends when a step would lower chi-squared by less than this, which is a third of
 # any error; or by less than this share of the excess, for a source that is not smooth.
 _LEAST_GAIN, _LEAST_SHARE = 0.1, 3e-4
@@ -80,6 +82,10 @@ class _Group:
         # Each pixel has the noise power on the scale of the sources that light it.
         extra = [scene.power_for(m.light.image) - scene.power for m in members]
         power = scene.power + np.tensordot(extra, np.abs(lights), 1) / own
+        for member, light in zip(members, np.abs(lights), strict=True):
+            power += member.clutter * np.minimum(
+                light / (_EDGE * light.max() + 1e-30), 1
+            )
         self.noise = power * scene.variance[box]
         self.noise += scene.power * (MODEL_ERROR * others) ** 2
         peak = np.abs(lights).max((1, 2)).min()

@@ -1,4 +1,4 @@
-"""The sky beneath a scene, measured where its sources are faint or taken out."""
+"""The sky beneath a scene, and the noise that its residuals show."""
 
 from math import pi, sqrt
 
@@ -6,12 +6,14 @@ import numpy as np
 
 from ...imaging.exposure import Pixels
 from ...imaging.mesh import Mesh, MeshAxis, filter_outliers, fit_plane
+from ...imaging.pixels import smooth
 from ...imaging.statistics import robust_sigma
-from ...imaging.tiles import Tile
+from ...imaging.tiles import Tile, box_around
 from ..boxes import block_sums
 from ..source import noise_power
 from .canvas import Optics
-from .state import Scene
+from .profile import X, Y, half_light_radius
+from .state import Member, Scene
 
 # In pixels. The median of three by three cells passes under all but the largest
 # galaxies, and each source's own pedestal takes up what is left.
@@ -22,6 +24,8 @@ _FAINT = 1.0
 _LEAST_PIXELS = 16
 # In its own sigmas: the chi-squared of the cells that shows the sky not to be zero.
 _SIGNIFICANT = 4.0
+# A neighbour's light is as bright as that under a source to within this factor.
+_ALIKE = 3.0
 # The sides of the blocks whose sums show the patches, and how many of them it takes.
 _BLOCKS, _LEAST_BLOCKS = (16, 32, 64), 48
 
@@ -51,9 +55,9 @@ def measure_sky(scene: Scene, wanted: bool | None) -> None:
         scene.sky, scene.sky_doubt = np.zeros(scene.shape), None
         return
     plane = fit_plane(levels)
-    smooth = plane + filter_outliers(levels - plane)
-    scene.sky = np.asarray(mesh.interpolate(smooth, cubic=True))
-    patchiness = robust_sigma((levels - smooth)[known])
+    filtered = plane + filter_outliers(levels - plane)
+    scene.sky = np.asarray(mesh.interpolate(filtered, cubic=True))
+    patchiness = robust_sigma((levels - filtered)[known])
     scene.sky_doubt = max(patchiness**2 - float(np.median(variances)), 0.0)
 
 
@@ -89,6 +93,31 @@ def measure_patchiness(scene: Scene) -> None:
         scene.powers[side] = (
             power if power > doubt * least or power > least > 1 else least
         )
+
+
+def measure_clutter(scene: Scene, member: Member) -> None:
+    """Measure what a source's neighbours leave unfitted, where they are as bright.
+
+    A neighbour's arms and clumps are noise to a faint source that lies among them. Not
+    counted as such, they would be taken for its light.
+    """
+    member.clutter = 0.0
+    level = scene.light_under(member)
+    if level < _FAINT / 3:
+        return
+    sigma = max(1.5 * member.scale, half_light_radius(member.profile))
+    x, y = member.profile[[X, Y]]
+    region = box_around(x, y, max(8 * sigma, _CELL / 2), scene.shape)
+    own = member.all_light(region)
+    others = scene.light[region] - own
+    alike = (others > level / _ALIKE) & (others < level * _ALIKE) & ~scene.bad[region]
+    alike &= np.abs(own) < 0.2 * others
+    area = 4 * pi * sigma**2
+    if alike.sum() > area:
+        left = smooth(scene.residual(region) / np.sqrt(scene.variance[region]), sigma)
+        # So few patches measure the ordinary noise only to a factor of two.
+        usual = 2 * scene.power_for(member.light.image)
+        member.clutter = max(area * float(np.mean(left[alike] ** 2)) - usual, 0.0)
 
 
 def _axis(length: int) -> MeshAxis:

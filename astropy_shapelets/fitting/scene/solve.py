@@ -12,9 +12,9 @@ from .detail import fit_detail
 from .groups import fit_group
 from .limits import choose_window, draw_light
 from .profile import FLUX
-from .sky import measure_patchiness, measure_sky
+from .sky import measure_clutter, measure_patchiness, measure_sky
 from .start import BRIGHT, first_guess
-from .state import Member, Scene, Seed
+from .state import Member, Scene, Seed, Stamp
 
 # The sweeps of joint fits and the most steps in each. A source sits out once it has
 # settled. The windows, the groups and the sky are chosen afresh for each.
@@ -94,6 +94,7 @@ def _sweep(
         member.is_settled &= not moved and before[1] == (scene.sky_doubt is None)
     groups = [g for g in _form_groups(members) if not all(m.is_settled for m in g)]
     for member in chain(*groups):
+        measure_clutter(scene, member)
         member.canvas = choose_window(scene, member.profile, member.scale, member.snr)
     regions = [union([m.canvas.region for m in group]) for group in groups]
 
@@ -111,6 +112,7 @@ def _grow(scene: Scene, member: Member) -> None:
 
     The level beneath it is free, so a source that merely sits on a halo stays small.
     """
+    measure_clutter(scene, member)
     for _ in range(_MOST_WIDENINGS):
         fit_group(scene, [member], _STEPS // 2)
         scene.update(member)
@@ -120,17 +122,22 @@ def _grow(scene: Scene, member: Member) -> None:
         member.canvas = window
 
 
+def _correlation(first: Stamp, second: Stamp) -> float:
+    """Return how alike two sources' images are, from 0 to 1."""
+    if not (shared := overlap(first.region, second.region)):
+        return 0.0
+    product = np.sum(first.image[shared[0]] * second.image[shared[1]])
+    norms = np.linalg.norm(first.image) * np.linalg.norm(second.image)
+    return float(abs(product) / (norms + 1e-100))
+
+
 def _form_groups(members: list[Member]) -> list[list[Member]]:
     stamps = [member.light for member in members]
-    norms = [np.linalg.norm(stamp.image) + 1e-100 for stamp in stamps]
-    links = []
-    for i, earlier in enumerate(earlier_overlaps([stamp.region for stamp in stamps])):
-        for j in earlier:
-            if shared := overlap(stamps[i].region, stamps[j].region):
-                product = np.sum(
-                    stamps[i].image[shared[0]] * stamps[j].image[shared[1]]
-                )
-                links.append((abs(product) / (norms[i] * norms[j]), i, int(j)))
+    links = [
+        (_correlation(stamps[i], stamps[j]), i, int(j))
+        for i, earlier in enumerate(earlier_overlaps([s.region for s in stamps]))
+        for j in earlier
+    ]
     sets = DisjointSet(range(len(members)))
     for strength, i, j in sorted(links, reverse=True):
         if (
@@ -178,7 +185,7 @@ def _add_detail(
         (member,) = group
         if scene.detailed[member.canvas.region].any():
             together = member.scatter
-            fit_group(scene, group, _STEPS // 2)
+            fit_group(scene, group, _STEPS)
             # Alone it cannot trade light with neighbours, so its errors would shrink.
             options = together, member.scatter
             member.scatter = max(
@@ -188,7 +195,9 @@ def _add_detail(
     def detail(group: list[Member]) -> None:
         (member,) = group
         least = _DETAIL_SNR if member.seed.row >= 0 else _NEIGHBOUR_SNR
-        if signal_to_noise(scene, member) > least * np.sqrt(scene.power):
+        if signal_to_noise(scene, member) > least * np.sqrt(
+            scene.power + member.clutter
+        ):
             fit_detail(scene, member)
 
     groups, regions = [[m] for m in members], [m.canvas.region for m in members]

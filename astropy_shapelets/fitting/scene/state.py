@@ -80,6 +80,8 @@ class Member:
     pedestal: float = 0.0
     #: `MODEL_ERROR`, or less for a bright source that shows itself to be smoother.
     roughness: float = MODEL_ERROR
+    #: The noise power that its neighbours' residuals add, on its own scale.
+    clutter: float = 0.0
     is_settled: bool = False
 
     def all_light(self, region: Region) -> np.ndarray:
@@ -150,6 +152,13 @@ class Scene:
         left = self.data[region] - self.sky[region] - self.light[region]
         left[self.bad[region]] = 0
         return left
+
+    def light_under(self, member: Member) -> float:
+        """Return the mean light of the other sources, where one source is."""
+        region = member.canvas.region
+        own = np.abs(member.light.on(region)) + 1e-30
+        others = self.light[region] - member.all_light(region)
+        return float(np.average(others, weights=own))
 
     def update(self, member: Member) -> None:
         """Put a source's present light in place of what it had drawn before."""
