@@ -17,7 +17,7 @@ from scipy.special import gamma, gammaincinv
 
 from astropy_shapelets import decompose, decompose_catalog
 
-SIZE, DRAWS, MIDDLE = 64, 24, 31.5
+SIZE, DRAWS, MIDDLE = 64, 16, 31.5
 SEEING = galsim.Moffat(3.5, fwhm=3)
 PSF = SEEING.drawImage(nx=41, ny=41, scale=1).array
 GALAXIES = {

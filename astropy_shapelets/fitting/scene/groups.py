@@ -17,6 +17,8 @@ from .state import MODEL_ERROR, Member, Scene
 _DRAWING_ERROR = 1e-3
 # Clutter counts in full wherever a source is above this share of its peak.
 _EDGE = 0.005
+# Products are summed in single precision; this keeps their matrix positive.
+_ROUNDING = 2e-6
 # A fit ends when a step would lower chi-squared by less than this, which is a third of
 # any error; or by less than this share of the excess, for a source that is not smooth.
 _LEAST_GAIN, _LEAST_SHARE = 0.1, 3e-4
@@ -152,6 +154,7 @@ class _Group:
         )
 
     def _columns(self, trial: _Trial, weights: np.ndarray) -> list[np.ndarray]:
+        weights = weights.astype(np.float32)
         pairs = zip(trial.stacks, self.regions, strict=False)
         return [*(stack * weights[region] for stack, region in pairs), weights[None]]
 
@@ -164,13 +167,15 @@ class _Group:
                 block = first @ (first if i == j else _flat(columns[j], shared[1])).T
                 matrix[self.parts[i], self.parts[j]] = block
                 matrix[self.parts[j], self.parts[i]] = block.T
-        return matrix + np.diag(self.limits.precision(trial.values))
+        rounding = _ROUNDING * matrix.diagonal()
+        return matrix + np.diag(self.limits.precision(trial.values) + rounding)
 
     def normal_equations(self, trial: _Trial) -> tuple[np.ndarray, np.ndarray]:
         """Return half the cost's curvature, and half its downhill gradient."""
         columns = self._columns(trial, self.weights)
         pull = [
-            block.reshape(len(block), -1) @ trial.residual[region].ravel()
+            block.reshape(len(block), -1)
+            @ trial.residual[region].astype(block.dtype).ravel()
             for block, region in zip(columns, self.regions, strict=True)
         ]
         offset = trial.values - self.limits.mean
@@ -188,22 +193,24 @@ class _Group:
             np.clip(2 * np.sqrt(np.mean(shares**2)), _DRAWING_ERROR, MODEL_ERROR)
         )
 
-    def store(self, trial: _Trial, matrix: np.ndarray) -> None:
-        """Leave the fit in the members.
-
-        The weights are not quite the inverse noise, so the covariance is a sandwich.
-        """
+    def _covariance(self, trial: _Trial, matrix: np.ndarray) -> np.ndarray:
+        """Return a sandwich, since the weights are not quite the inverse noise."""
         noise = np.sqrt(np.where(self.weights > 0, self.noise, 0))
         middle = self._gram(trial, self._columns(trial, self.weights**2 * noise))
         sizes = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
         inverse = np.linalg.inv(matrix / sizes) / sizes
-        covariance = inverse @ middle @ inverse
+        return inverse @ middle @ inverse
+
+    def store(self, trial: _Trial, matrix: np.ndarray) -> None:
+        """Leave the fit in the members, with errors unless it is only a first one."""
+        covariance = None if self.scene.unsettled else self._covariance(trial, matrix)
         for member, part, light in zip(
             self.members, self.parts, self.lights, strict=False
         ):
             member.pedestal = trial.values[-1]
             member.roughness = self._roughness(trial, light)
-            member.scatter = scatter_of(covariance[part, part])
+            if covariance is not None:
+                member.scatter = scatter_of(covariance[part, part])
             if not np.array_equal(member.profile, trial.values[part]):
                 member.profile = trial.values[part]
                 member.light = draw_light(self.scene, member.profile, member.canvas)
