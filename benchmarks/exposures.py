@@ -135,7 +135,7 @@ def undersampled(fields):
     for seed in range(fields):
         sky = sh.draw_sky(
             72,
-            seed=seed,
+            seed=seed // 2,
             spacing=3,
             galaxy_magnitudes=(23.5, 25.5),
             star_density=60,
@@ -144,7 +144,12 @@ def undersampled(fields):
         sky["half_light_radius"] = (sky["half_light_radius"] * 0.6).clip(max=0.3)
         pair = [
             sh.simulate_exposures(
-                pointings, seed=seed, sky=sky, shear=(s, 0), shear_positions=False
+                pointings,
+                seed=seed,
+                sky=sky,
+                shear=(s, 0),
+                shear_positions=False,
+                rotate=seed % 2,
             )
             for s in (g, -g)
         ]
@@ -165,6 +170,8 @@ def undersampled(fields):
                 ]
             )
     for name, found in rows.items():
+        # Each sky is joined to its twin, which was turned by 90 degrees.
+        found = np.reshape(found, (-1, 2, 2, 4)).sum(1)
         print(f"four undersampled dithers, {name}:", describe(*biases(found, g)))
 
 

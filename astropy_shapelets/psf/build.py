@@ -94,7 +94,7 @@ def build_psf(
     Warns
     -----
     ShapeletsWarning
-        If there are fewer than ten stars, their FWHM is under 2 pixels, or the model
+        If there are fewer than ten stars, they are too undersampled to fix it, or the model
         fits them poorly.
     """
     if degree is not None:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from math import pi
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -29,7 +30,7 @@ from .options import EstimatorOptions
 from .sharp import warn_of_sharp_sources
 from .table import FluxScale, ShearTable, make_shear_table
 
-# With the pixel response. Below this, aliasing takes the bias past 0.2%.
+# In samples of the PSF, with the pixel response. Below this, its aliasing takes the bias past 0.2%.
 _MIN_FWHM = 2.45
 # Leaving out this share of the weight, by brightness, can bias the shear by 0.1%.
 _MAX_OUTSIDE_SHARE = 0.005
@@ -269,7 +270,7 @@ class PeakEstimator(ABC, Generic[_Sums]):
         Warns
         -----
         ShapeletsWarning
-            If the image is undersampled, ``error`` disagrees with the sky, or the
+            If the PSF's image is undersampled, ``error`` disagrees with the sky, or the
             catalogue misses enough sources to bias the shear.
         """
         exposure = Exposure(data, error=error, mask=mask, wcs=wcs)
@@ -340,13 +341,15 @@ class PeakEstimator(ABC, Generic[_Sums]):
 
     def _sampling_doubts(self) -> Iterator[str]:
         """Yield the ways in which the pixels are too coarse."""
-        band, fwhm = self._setup.band, min(s.transfer.fwhm for s in self._setups)
-        if fwhm < _MIN_FWHM:
+        band = self._setup.band
+        # Galaxies are hardly aliased, so it is the PSF's own samples that count.
+        samples = min(s.transfer.fwhm * s.transfer.band / pi for s in self._setups)
+        if samples < _MIN_FWHM:
             yield (
-                f"the image is undersampled (PSF FWHM {fwhm:.2f} pixels, under "
-                f"{_MIN_FWHM:g}): aliasing can bias the shear, by 0.3% just below "
-                "that and by a percent or more under 2 pixels; "
-                "combine dithered exposures on a finer grid"
+                f"the PSF's image is undersampled ({samples:.2f} samples across its "
+                f"FWHM, under {_MIN_FWHM:g}): its aliasing biases the shear, by 0.3% just "
+                "below that and by a percent or more under 1.7. Give an oversampled "
+                "model, or let the PSF be built from the stars"
             )
         if band.beta < 0.9 * band.smallest_beta:
             yield (

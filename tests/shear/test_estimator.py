@@ -271,3 +271,7 @@ def test_undersampling_is_reported(draw, lumpy):
     )
     with pytest.warns(ShapeletsWarning, match="undersampled"):
         estimator.measure(draw(lumpy, psf=narrow), error=1)
+    fine = galsim.Convolve(narrow, galsim.Pixel(1))
+    fine = fine.drawImage(nx=125, ny=125, scale=0.25, method="no_pixel").array
+    estimator = ShearEstimator(ImagePSF(fine, oversampling=4), noise="white")
+    assert len(estimator.measure(draw(lumpy, psf=narrow), error=1)) == 1

@@ -17,7 +17,7 @@ from ...lensing.mean import mean_shear
 from ...shear.base import PeakEstimator
 from ...shear.engine.rows import merge_tiles
 from ...shear.joint.stack import margin_for
-from ..files.cluster import Runner
+from ..files.cluster import Runner, explain
 from ..measurement import Measurement, record_run
 from ..records import Stopwatch, collect_warnings
 from ..settings import Settings
@@ -181,11 +181,11 @@ class JointRun:
 
 
 def _attempt(task: InspectionTask) -> object:
-    """Run a task; a file that cannot be opened is one more bad exposure."""
+    """Run a task; whatever stops one exposure must not cost the others."""
     try:
         return task()
-    except InputError as error:
-        return error
+    except Exception as error:
+        return explain(error)
 
 
 def _failures(checks: Sequence[Check], name: str) -> list[Check]:

@@ -21,6 +21,8 @@ from .shrinkage import Solver
 
 #: Below this FWHM, in pixels, stars count as undersampled.
 MIN_FWHM = 2.0
+# So many, at random places within their pixels, still fix the PSF, down to this FWHM.
+_PHASES_NEEDED, _SHARPEST_TRIED = 20, 1.3
 # The stars needed before each degree, from 1, may be chosen: two to five a term.
 _STARS_FOR_DEGREE = (7, 15, 35, 70)
 # No star counts for more than one with this S/N, unless a fifth of them would.
@@ -106,11 +108,12 @@ def fit_stars(
             break
         fitter.improve(_Pass(0.001, 1, new_matrix=True))
     result = fitter.result()
-    if (fwhm := gaussian_sigma_to_fwhm * fitter.radius) < MIN_FWHM:
+    fwhm, count = gaussian_sigma_to_fwhm * fitter.radius, int(np.sum(~reserved))
+    if fwhm < _SHARPEST_TRIED or (fwhm < MIN_FWHM and count < _PHASES_NEEDED):
         warn(
-            f"the stars are undersampled: their FWHM is {fwhm:.2f} pixels, "
-            f"below {MIN_FWHM:g}, so shapes and shears may be biased; combine dithered "
-            "exposures on finer pixels"
+            f"the stars are undersampled (FWHM {fwhm:.2f} pixels), and {count} of them "
+            "may not fix the PSF between its pixels, which would bias shapes and "
+            "shears; use more stars, or give an oversampled model of the PSF"
         )
     return result
 
