@@ -1,6 +1,5 @@
 """Find sources, tile by tile, as the peaks of the smoothed image."""
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -22,6 +21,7 @@ DEFAULT_THRESHOLD = 4.0
 SIGMA_PER_FWHM = 0.55
 # Segments reach this far down from the threshold, to hold peaks that move a little.
 _FOOTPRINT_SHARE = 0.75
+_NEIGHBOURS = [(dy, dx) for dy in (0, -1, 1) for dx in (0, -1, 1) if dy or dx]
 
 
 def detect(
@@ -49,16 +49,10 @@ def detect(
     threads : int, optional
         How many tiles to work on at once.
     """
-    from photutils.utils import NoDetectionsWarning
-
     smoother = make_smoother(exposure, SIGMA_PER_FWHM * positive("fwhm", fwhm))
     footprint = np.zeros((exposure.shape[0], -(-exposure.shape[1] // 8)), np.uint8)
     search = partial(_search_tile, smoother, threshold, footprint)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NoDetectionsWarning)
-        found = map_in_threads(
-            search, split_into_tiles(exposure.shape, unit=8), threads
-        )
+    found = map_in_threads(search, split_into_tiles(exposure.shape, unit=8), threads)
     peaks = np.concatenate(found)
     peaks = peaks[np.lexsort((peaks[:, 0], peaks[:, 1], -peaks[:, 2]))]
     x, y = np.array(_merge_ties(peaks[:, :2]).T)
@@ -89,8 +83,6 @@ def _search_tile(
     smoother: Smoother, threshold: float, footprint: np.ndarray, tile: Tile
 ) -> np.ndarray:
     """Mark a tile's footprint and return its peaks as rows of (x, y, S/N)."""
-    from photutils.detection import find_peaks
-
     outer = tile.grown(1, smoother.exposure.shape)
     inner = tile.within(outer)
     image, noise = smoother.smooth(outer)
@@ -99,12 +91,14 @@ def _search_tile(
     above = snr[inner] > _FOOTPRINT_SHARE * threshold
     footprint[tile.y0 : tile.y1, columns] = np.packbits(above, axis=1)
 
-    floor = np.full(image.shape, np.inf)
-    floor[inner] = threshold * noise[inner]
-    table = find_peaks(image, floor, box_size=3) if above.any() else None
-    if table is None:
-        return np.empty((0, 3))
-    ix, iy = np.array(table["x_peak"]), np.array(table["y_peak"])
+    iy, ix = np.nonzero(snr[inner] > threshold)
+    iy, ix = iy + inner[0].start, ix + inner[1].start
+    last_y, last_x = np.subtract(image.shape, 1)
+    for dy, dx in _NEIGHBOURS:
+        top = (
+            image[iy, ix] >= image[(iy + dy).clip(0, last_y), (ix + dx).clip(0, last_x)]
+        )
+        iy, ix = iy[top], ix[top]
     x = ix + outer.x0 + _refine_peak(image, iy, ix)
     y = iy + outer.y0 + _refine_peak(image.T, ix, iy)
     return np.column_stack([x, y, snr[iy, ix]])

@@ -1,26 +1,30 @@
 """The sky level and its noise, measured between the sources."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ..errors import InputError, warn
 from ..validation import whole_number
 from .exposure import Exposure, Pixels
 from .mesh import Mesh, MeshAxis, fill_gaps, filter_outliers, fit_plane
-from .smoothing import ALL_MASKED, Smoother, make_smoother
+from .pixels import grow
+from .smoothing import ALL_MASKED, Smoother, make_smoother, thinned
 from .tiles import LazyImage, Tile, map_in_threads
+
+Box = tuple[int, int]
 
 #: The side of the sky's cells in pixels: above a galaxy, below a flat field's errors.
 DEFAULT_BOX = 128
 #: In a smaller cell one galaxy would pass for sky.
 SMALLEST_BOX = 16
-# In sigma. Clipping here takes under 0.1% from the rms of pure noise.
-_CLIP = 4.0
+# In sigma. Clipping here, up to so many times, takes under 0.1% from the rms of noise.
+_CLIP, _CLIPS = 4.0, 5
+# In sigma: beyond any real pixel, and safe to square in single precision.
+_SINGLE_RANGE = 1e15
 # A cell with less of its area free of sources takes its neighbours' level.
 _LEAST_SKY_SHARE = 0.1
 # An rms that varies less than this is one number, so its own scatter is not carried on.
@@ -100,98 +104,153 @@ def remove_sky(
 def measure_background(
     exposure: Exposure, *, box: int = DEFAULT_BOX, threads: int = 1
 ) -> Background:
-    """Measure the sky with `photutils.background.Background2D`, tile by tile.
+    """Measure the sky, tile by tile.
 
-    A first, median-filtered map serves to find the sources. The result is the mean
-    of the pixels away from them, in cells about ``box`` pixels wide.
+    A first, median-filtered map serves to find the sources.
+    The result is the clipped mean of the pixels away from them, in cells about ``box``
+    pixels wide.
     """
     whole_number("the background box", box, SMALLEST_BOX)
     mesh = Mesh(*(MeshAxis.fit(length, box) for length in exposure.shape))
-    level, rms, ratio = _measure_cells(
-        lambda tile: exposure.read(tile.region), mesh, 0, threads
-    )
+    level, rms, ratio = _measure_cells(partial(_rough_cells, exposure), mesh, threads)
     if np.isnan(level).all():
         raise InputError(ALL_MASKED)
     plane = fit_plane(level)
     level = plane + filter_outliers(level - plane)
     first = Background(mesh, level, filter_outliers(rms), ratio)
 
-    residual = first.subtract_from(exposure)
-    read_sky = partial(_read_sky, make_smoother(residual, _MASK_SIGMA))
-    offset, rms, ratio = _measure_cells(read_sky, mesh, _LEAST_SKY_SHARE, threads)
+    smoother = make_smoother(first.subtract_from(exposure), _MASK_SIGMA)
+    unit = float(np.median(first.rms)) or 1.0
+    measure = partial(_sky_cells, smoother, unit, exposure.noise is not None)
+    offset, rms, ratio = _measure_cells(measure, mesh, threads)
     if np.isnan(offset).all():
         return first
     # Where sources left no sky the first map is too high, so the sum is filled in.
     level = plane + fill_gaps(level + offset - plane)
-    ratio = None if exposure.noise is None else ratio
     return Background(mesh, level, filter_outliers(rms), ratio)
 
 
-def _read_sky(smoother: Smoother, tile: Tile) -> Pixels:
-    """Read a tile with its sources, and their wings, marked as bad."""
-    outer = tile.grown(_WING_RADIUS, smoother.exposure.shape)
-    image, noise = smoother.smooth(outer)
-    bright = image > _MASK_SNR * noise
-    near = ndimage.maximum_filter(bright, 2 * _MASK_GROWTH + 1)
-    share = ndimage.uniform_filter(
-        bright, 2 * _WING_RADIUS + 1, output=float, mode="constant"
-    )
-    data, error, bad = smoother.exposure.read(tile.region)
-    return Pixels(data, error, bad | (near | (share > _WING_SHARE))[tile.within(outer)])
+class _Cells(NamedTuple):
+    """The level and rms of a tile's cells, and its scatter over the given error."""
+
+    level: np.ndarray
+    rms: np.ndarray
+    ratio: float | None
 
 
 def _measure_cells(
-    read: Callable[[Tile], Pixels], mesh: Mesh, least_share: float, threads: int
-) -> tuple[np.ndarray, np.ndarray, float | None]:
-    """Return each cell's level and rms, NaN if it has too few good pixels."""
-    from astropy.utils.exceptions import AstropyUserWarning
-
+    measure: Callable[[Tile, Box], _Cells], mesh: Mesh, threads: int
+) -> _Cells:
+    """Measure every cell; one with too few good pixels is NaN."""
     level, rms = np.full((2, *mesh.shape), np.nan)
-    box = mesh.rows.box, mesh.columns.box
 
     def measure_tile(tile: tuple[Tile, Tile]) -> float | None:
-        cells, pixels = tile[0].region, read(tile[1])
-        if pixels.bad.all():
-            return None
-        level[cells], rms[cells] = _clip_cells(pixels, box, least_share)
-        return _compare_with_error(pixels, level[cells], box)
+        cells = tile[0].region
+        level[cells], rms[cells], ratio = measure(
+            tile[1], (mesh.rows.box, mesh.columns.box)
+        )
+        return ratio
 
-    with warnings.catch_warnings():
-        # photutils changes the warning filters, which threads would leave changed.
-        warnings.simplefilter("ignore", AstropyUserWarning)
-        warnings.simplefilter("ignore", RuntimeWarning)
-        ratios = map_in_threads(measure_tile, mesh.group_cells(), threads)
+    ratios = map_in_threads(measure_tile, mesh.group_cells(), threads)
     known = [ratio for ratio in ratios if ratio is not None]
-    return level, rms, float(np.median(known)) if known else None
+    return _Cells(level, rms, float(np.median(known)) if known else None)
 
 
-def _clip_cells(pixels: Pixels, box: tuple[int, int], least_share: float) -> np.ndarray:
-    from astropy.stats import SigmaClip
-    from photutils.background import Background2D, MeanBackground
+def _rough_cells(exposure: Exposure, tile: Tile, box: Box) -> _Cells:
+    """Measure a tile's cells with the sources in, from some of their pixels."""
+    data, error, bad = exposure.read(tile.region)
+    # A mask could leave only pixels that thinning would pass over.
+    part = thinned(box, exposure.shape) if bad.mean() < 0.5 else np.s_[:, :]
 
-    cells = Background2D(
-        pixels.data,
-        box,
-        mask=pixels.bad,
-        exclude_percentile=100,
-        filter_size=1,
-        sigma_clip=SigmaClip(_CLIP, maxiters=5, cenfunc="mean"),
-        bkg_estimator=MeanBackground(),
+    def some(image: np.ndarray) -> np.ndarray:
+        return _by_cell(image, box)[:, :, part[0], part[1]]
+
+    errors = some(error) if isinstance(error, np.ndarray) else error
+    return _clip_cells(some(data), errors, ~some(bad), 0)
+
+
+def _sky_cells(
+    smoother: Smoother, unit: float, compare: bool, tile: Tile, box: Box
+) -> _Cells:
+    """Measure a tile's cells away from its sources and their wings.
+
+    In some ``unit`` near the noise, single precision serves.
+    """
+    outer = tile.grown(_WING_RADIUS, smoother.exposure.shape)
+    data, error, bad = smoother.exposure.read(outer.region)
+    data, inner = _in_single(data, unit), tile.within(outer)
+    if isinstance(error, np.ndarray):
+        error = _in_single(error, unit)
+    else:
+        error = (error or 1) / unit
+    scaled = replace(smoother, level=smoother.level / unit)
+    image, noise = scaled.smooth_pixels(Pixels(data, error, bad))
+    bright = image > np.multiply(noise, _MASK_SNR, out=noise)
+    wings = (
+        _count_around(bright, _WING_RADIUS) > _WING_SHARE * (2 * _WING_RADIUS + 1) ** 2
     )
-    enough = cells.n_pixels_mesh > least_share * box[0] * box[1]
-    return np.where(enough, [cells.background_mesh, cells.background_rms_mesh], np.nan)
+    good = ~(bad | wings | grow(bright, _MASK_GROWTH))
+    if isinstance(error, np.ndarray):
+        error = _by_cell(error[inner], box)
+    level, rms, ratio = _clip_cells(
+        _by_cell(data[inner], box),
+        error if compare else None,
+        _by_cell(good[inner], box),
+        _LEAST_SKY_SHARE * box[0] * box[1],
+    )
+    return _Cells(unit * level, unit * rms, ratio)
 
 
-def _compare_with_error(
-    pixels: Pixels, level: np.ndarray, box: tuple[int, int]
-) -> float | None:
-    if pixels.error is None:
-        return None
-    sky = level.repeat(box[0], axis=0).repeat(box[1], axis=1)
-    scaled = ((pixels.data - sky) / pixels.error)[~pixels.bad & np.isfinite(sky)]
-    if not len(scaled):
-        return None
-    square = scaled**2
+def _in_single(image: np.ndarray, unit: float) -> np.ndarray:
+    image *= 1 / unit
+    return image.clip(-_SINGLE_RANGE, _SINGLE_RANGE, out=image).astype(np.float32)
+
+
+def _count_around(mask: np.ndarray, radius: int) -> np.ndarray:
+    """Count the true pixels in the square about each; ``radius`` is a power of two."""
+    count = np.pad(mask, radius).astype(np.uint16)
     for _ in range(2):
-        square = square[square <= _CLIP**2 * square.mean()]
-    return float(np.sqrt(square.mean()))
+        run, length = count, 1
+        while length < 2 * radius:
+            run, length = run[length:] + run[:-length], 2 * length
+        count = (run[:-1] + count[length:]).T
+    return count
+
+
+def _by_cell(image: np.ndarray, box: Box) -> np.ndarray:
+    """Return a view as ``[row of cells, column of cells, y, x]``."""
+    return image.reshape(-1, box[0], image.shape[1] // box[1], box[1]).swapaxes(1, 2)
+
+
+def _clip_cells(
+    data: np.ndarray, error: np.ndarray | float | None, good: np.ndarray, fewest: float
+) -> _Cells:
+    """Return the clipped means and scatters of cells with over ``fewest`` pixels."""
+    level, rms = np.full((2, *data.shape[:2]), np.nan)
+    pulls = []
+    # A cell fits a processor's cache, and drops out as soon as nothing is clipped.
+    for cell in np.ndindex(level.shape):
+        values = data[cell][good[cell]]
+        if len(values) <= fewest:
+            continue
+        mean, scatter, count = _clipped(values)
+        if count > fewest:
+            level[cell], rms[cell] = mean, scatter
+        if error is not None:
+            sigma = error[cell][good[cell]] if isinstance(error, np.ndarray) else error
+            pulls.append((values - mean) / sigma)
+    ratio = _clipped(np.concatenate(pulls))[1] if pulls else None
+    return _Cells(level, rms, ratio)
+
+
+def _clipped(values: np.ndarray) -> tuple[float, float, int]:
+    """Return the mean, the scatter and the count of values without their outliers."""
+    for remaining in range(_CLIPS, -1, -1):
+        mean = values.sum() / len(values)
+        deviation = values - mean
+        scatter = np.sqrt(deviation @ deviation / len(values))
+        near = np.abs(deviation, out=deviation) <= _CLIP * scatter
+        if not remaining or near.all():
+            break
+        values = values[near]
+    return float(mean), float(scatter), len(values)

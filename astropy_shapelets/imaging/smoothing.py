@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 from itertools import product
+from math import ceil
 
 import numpy as np
-from scipy import ndimage
 
 from ..errors import InputError
-from .exposure import Exposure
+from .exposure import Exposure, Pixels
+from .pixels import smooth, smooth_columns
 from .statistics import sky_level_and_sigma
-from .tiles import Tile, split_into_tiles
+from .tiles import Region, Tile, split_into_tiles
 
 ALL_MASKED = (
     "every pixel of the image is masked, NaN or of zero weight; check the mask "
@@ -19,6 +20,8 @@ ALL_MASKED = (
 _PATCH_SIZE = 224
 # The kernel ends here, with all but 0.05% of its weight along each axis.
 _KERNEL_SIGMAS = 3.5
+# With more pixels than this, time counts and there are many to spare.
+_LARGE_IMAGE = 1_000_000
 # With less of the kernel on good pixels, their mean says little about its centre.
 _LEAST_COVERAGE = 0.2
 
@@ -42,29 +45,34 @@ class Smoother:
         Masked pixels are left out of the average. Where too few remain, the image
         is zero and the noise infinite.
         """
-        radius = int(np.ceil(_KERNEL_SIGMAS * self.sigma))
-        outer = tile.grown(radius, self.exposure.shape)
-        inner = tile.within(outer)
-        data, error, bad = self.exposure.read(outer.region)
+        outer = tile.grown(ceil(_KERNEL_SIGMAS * self.sigma), self.exposure.shape)
+        image, noise = self.smooth_pixels(self.exposure.read(outer.region))
+        return image[tile.within(outer)], noise[tile.within(outer)]
 
-        def blur(image: np.ndarray) -> np.ndarray:
-            return ndimage.gaussian_filter(
-                image, self.sigma, output=float, mode="constant", radius=radius
-            )
-
+    def smooth_pixels(self, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
+        """Do the same to pixels that were read already, in their own precision."""
+        data, error, bad = pixels
         if bad.any():
-            coverage = blur(~bad)[inner]
+            coverage = smooth((~bad).astype(data.dtype), self.sigma, _KERNEL_SIGMAS)
         else:
-            rows, columns = (blur(np.ones(length)) for length in bad.shape)
-            coverage = np.outer(rows[inner[0]], columns[inner[1]])
+            ones = (np.ones((length, 1), data.dtype) for length in bad.shape)
+            rows, columns = (
+                smooth_columns(line, self.sigma, _KERNEL_SIGMAS) for line in ones
+            )
+            coverage = rows * columns.T
         blind = coverage < _LEAST_COVERAGE
         coverage[blind] = 1
-        image = blur(data)[inner] / coverage - self.level
+        image = smooth(data, self.sigma, _KERNEL_SIGMAS)
+        image /= coverage
+        image -= self.level
         if isinstance(error, np.ndarray):
-            error[bad] = 0
-            noise = np.sqrt(blur(error**2)[inner]) * (self.noise_scale / coverage)
+            noise = np.sqrt(
+                smooth(np.where(bad, 0, error) ** 2, self.sigma, _KERNEL_SIGMAS)
+            )
+            noise *= np.divide(self.noise_scale, coverage, out=coverage)
         else:
-            noise = (error or 1) * self.noise_scale / np.sqrt(coverage)
+            noise = np.sqrt(coverage, out=coverage)
+            np.divide((error or 1) * self.noise_scale, noise, out=noise)
         image[blind], noise[blind] = 0, np.inf
         return image, noise
 
@@ -95,6 +103,16 @@ def make_smoother(exposure: Exposure, sigma: float) -> Smoother:
     return Smoother(exposure, sigma, level, scale)
 
 
+def thinned(sides: tuple[int, ...], shape: tuple[int, int]) -> Region:
+    """Return the pixels of a part that are enough, in an image of some ``shape``.
+
+    In a large image that is every third, and the same ones if it is flipped.
+    """
+    step = 3 if shape[0] * shape[1] > _LARGE_IMAGE else 1
+    rows, columns = (slice((1 - side) % step, None, step) for side in sides)
+    return rows, columns
+
+
 def _choose_patches(shape: tuple[int, int]) -> list[Tile]:
     """Return up to nine tiles, placed alike under flips and transposition."""
     spans = []
@@ -117,8 +135,11 @@ def _sample(smoother: Smoother, tiles: list[Tile]) -> tuple[np.ndarray, np.ndarr
     values, errors = [], []
     for tile in tiles:
         image, noise = smoother.smooth(tile)
-        values.append(image[noise < np.inf])
-        errors.append(noise[noise < np.inf])
+        # Neighbouring pixels of a smoothed image say the same.
+        part = thinned(image.shape, smoother.exposure.shape)
+        known = noise[part] < np.inf
+        values.append(image[part][known])
+        errors.append(noise[part][known])
         if sum(map(len, values)) > 10 * _PATCH_SIZE**2:
             break
     return np.concatenate(values), np.concatenate(errors)
