@@ -13,6 +13,7 @@ Results are kept in the temporary folder, so a run can be stopped and taken up a
 """
 
 import argparse
+import pickle
 import warnings
 from functools import partial
 
@@ -27,8 +28,9 @@ from coadd_scenes import (
     skies,
     slanting_seam,
 )
+from scipy import ndimage
 
-from astropy_shapelets import InputError, ShapeletsWarning, mean_shear, measure_image
+from astropy_shapelets import ShapeletsWarning, mean_shear, measure_image
 from astropy_shapelets.simulate.artefacts import (
     draw_bright_star,
     draw_cosmic_rays,
@@ -38,6 +40,8 @@ from astropy_shapelets.simulate.artefacts import (
 )
 
 SHAPE, GALAXY_SETS, FWHM = (SIDE, SIDE), 4, Seeing().fwhm
+# In pixels. Four such cells are more than a mask's reach.
+CELL = 4
 
 
 def trails(rng, count, heights, **options):
@@ -121,47 +125,72 @@ CASES = {
 }
 
 
-def measure(case, number, *, treated=True, whole=False, lensed=False):
-    """Return ``[image, sign of the shear, (g1, g2, weight)]`` for one field.
-
-    The PSF's seams are sought and the checks run only if ``whole``; they take most of
-    the time. If ``lensed`` the positions are sheared too, as they are on the sky.
-    """
-    name = "-".join(map(str, [case.replace("/", ""), number, treated, whole, lensed]))
-    if (path := CACHE / f"artefacts-{name}.npy").exists():
-        return np.load(path)
+def images(case, number, turns):
+    """Yield a field at +SHEAR and -SHEAR, for each turn of its galaxies."""
     noise = np.random.default_rng([number, 3]).normal(size=SHAPE)
     rng = np.random.default_rng([number, 4])
-    defects, result = CASES[case](rng), []
+    defects = CASES[case](rng)
     other, inside = other_seeing(rng), slanting_seam(rng)(*np.indices(SHAPE)[::-1])
-    options = {"artefacts": treated, "checks": whole, "psf_regions": whole}
-    for turn, sign in [(None, 1)] if lensed else [(0, 1), (90, -1)]:
+    for turn, sign in zip(turns, (1, -1), strict=False):
         for sky in skies(number, GALAXY_SETS, turn):
             image = Seeing().apply(sky)
             if case == "all":
                 image = np.where(inside, other.apply(sky), image)
-            result.append(shear_of(image + SIGMA * (defects + sign * noise), options))
-    np.save(path, np.reshape(result, (-1, 2, 3)))
-    return np.load(path)
+            yield image + SIGMA * (defects + sign * noise)
 
 
-def shear_of(image, options):
-    try:
-        table = measure_image(image, **options).catalog
-    except InputError:
-        return 0, 0, 0
-    shear = mean_shear(table)
-    return shear.g1, shear.g2, np.sum(table["r11"] + table["r22"])
+def measure(case, number, *, treated, whole, lensed=False):
+    """Return, for each image, its peaks and the cells that are clear of wide masks.
+
+    Only if ``whole`` is the PSF built from the stars and checked, which takes most of
+    the time. If ``lensed`` the positions are sheared too, as they are on the sky.
+    """
+    name = "-".join(map(str, [case.replace("/", ""), number, treated, whole, lensed]))
+    if not (path := CACHE / f"artefacts-{name}.pickle").exists():
+        options = {} if whole else {"psf": Seeing().image(), "checks": False}
+        results = []
+        for image in images(case, number, [None] if lensed else [0, 90]):
+            result = measure_image(image, artefacts=treated, **options)
+            wide = ndimage.binary_opening(result.mask, np.ones((3, 3)))
+            wide = wide.reshape(-1, CELL, SIDE // CELL, CELL).any(axis=(1, 3))
+            results.append((result.catalog, ~ndimage.maximum_filter(wide, 9)))
+        path.write_bytes(pickle.dumps(results))
+    return pickle.loads(path.read_bytes())
+
+
+def sums(table, clear=None):
+    """Return g1 and g2 times the response, and the response."""
+    if clear is not None:
+        y, x = (np.rint(table[axis]).astype(int).clip(0, SIDE - 1) for axis in "yx")
+        table = table[clear[y // CELL, x // CELL]]
+    shear, weight = mean_shear(table), np.sum(table["r11"] + table["r22"])
+    return np.array([shear.g1, shear.g2, 1]) * weight
 
 
 def biases(fields):
-    """Return m, c1, c2 and the weight, from the results of some fields."""
-    fields = fields.reshape(-1, 2, 3)
-    weight = fields[..., 2:]
-    plus, minus = np.sum(np.nan_to_num(fields[..., :2]) * weight, 0) / weight.sum(0)
-    return np.r_[
-        (plus[0] - minus[0]) / (2 * SHEAR) - 1, (plus + minus) / 2, weight.sum()
-    ]
+    """Return m, c1, c2 and the weight, from `sums` as ``[field, image]``."""
+    total = fields.reshape(-1, 2, 3).sum(axis=0)
+    plus, minus = total[:, :2] / total[:, 2:]
+    m = (plus[0] - minus[0]) / (2 * SHEAR) - 1
+    return np.r_[m, (plus + minus) / 2, total[:, 2].sum()]
+
+
+def compare(case, numbers, *, treated, whole):
+    """Print the changes over whole fields, and over the area that keeps its weight."""
+    rows = []
+    for number in numbers:
+        dirty = measure(case, number, treated=treated, whole=whole)
+        clean = measure("clean", number, treated=False, whole=whole)
+        rows.append(
+            [
+                [[sums(table, area) for table in (new, old)] for area in (None, clear)]
+                for (new, clear), (old, _) in zip(dirty, clean, strict=True)
+            ]
+        )
+    everywhere, shared = np.transpose(rows, (2, 3, 0, 1, 4))
+    show(case, *with_errors(change, *everywhere))
+    if not np.array_equal(everywhere, shared):
+        show("  same area", *with_errors(change, *shared))
 
 
 def with_errors(function, *arrays):
@@ -197,7 +226,9 @@ def main():
     parser.add_argument("cases", nargs="*", help=", ".join(CASES))
     parser.add_argument("--fields", type=int, default=12)
     parser.add_argument("--untreated", action="store_true", help="artefacts=False")
-    parser.add_argument("--whole", action="store_true", help="with seams and checks")
+    parser.add_argument(
+        "--whole", action="store_true", help="PSF from stars, and checks"
+    )
     parser.add_argument("--lensed", action="store_true", help="m itself, not a change")
     parser.add_argument("--fresh", action="store_true")
     parser.add_argument("--speed", action="store_true")
@@ -211,14 +242,13 @@ def main():
     numbers, treated = range(options.fields), not options.untreated
     for case in options.cases or CASES:
         whole = options.whole or case == "all"
-        run = partial(measure, whole=whole, lensed=options.lensed)
-        fields = np.array([run(case, n, treated=treated) for n in numbers])
         if options.lensed:
-            values, errors = with_errors(biases, fields)
+            run = partial(measure, case, treated=treated, whole=whole, lensed=True)
+            fields = [[sums(table) for table, _ in run(number)] for number in numbers]
+            values, errors = with_errors(biases, np.array(fields))
             show(case, np.r_[values[:3], np.nan], errors)
         else:
-            clean = np.array([run("clean", n, treated=False) for n in numbers])
-            show(case, *with_errors(change, fields, clean))
+            compare(case, numbers, treated=treated, whole=whole)
 
 
 if __name__ == "__main__":

@@ -116,8 +116,8 @@ class Preparation:
         """Mask the artefacts that an exposure's PSF shows, and keep the reasons."""
         with self._watch.timing("artefacts"):
             finding = self._search.given_psf(*_widths(exposure.psf))
-            rms = self._search.stripe_rms
-            record = MaskRecord(self._given, exposure, finding.artefacts, rms)
+            stripes = self._search.stripe_rms, self._search.stripes_left
+            record = MaskRecord(self._given, exposure, finding.artefacts, *stripes)
             return finding.apply(exposure).replace(mask_record=record)
 
 

@@ -55,7 +55,7 @@ def draw_hot_pixels(
 
     Examples
     --------
-    >>> from astropy_shapelets.simulate.artefacts import draw_hot_pixels
+    >>> from astropy_shapelets import draw_hot_pixels
     >>> print((draw_hot_pixels((500, 500), 20, seed=1) > 0).sum())
     20
     """
@@ -101,7 +101,7 @@ def draw_cosmic_rays(
 
     Examples
     --------
-    >>> from astropy_shapelets.simulate.artefacts import draw_cosmic_rays
+    >>> from astropy_shapelets import draw_cosmic_rays
     >>> tracks = draw_cosmic_rays((500, 500), 20, seed=1, length=10)
     >>> print(100 < (tracks > 0).sum() < 500)
     True
@@ -152,7 +152,7 @@ def draw_trail(
 
     Examples
     --------
-    >>> from astropy_shapelets.simulate.artefacts import draw_trail
+    >>> from astropy_shapelets import draw_trail
     >>> print(draw_trail((5, 100), 50, 2, angle=0, fwhm=2)[:, 10].round(2))
     [0.19 1.5  3.   1.5  0.19]
     """
@@ -197,7 +197,7 @@ def draw_bright_star(
 
     Examples
     --------
-    >>> from astropy_shapelets.simulate.artefacts import draw_bright_star
+    >>> from astropy_shapelets import draw_bright_star
     >>> star = draw_bright_star((400, 400), 200, 200, spikes=[0, 180], halo_radius=0)
     >>> print(star[200, 350].round(1), star[350, 200].round(1))
     1.0 0.0
@@ -247,7 +247,7 @@ def draw_stripes(
 
     Examples
     --------
-    >>> from astropy_shapelets.simulate.artefacts import draw_stripes
+    >>> from astropy_shapelets import draw_stripes
     >>> stripes = draw_stripes((500, 500), seed=1, slope=1)
     >>> print(stripes.std().round(2), stripes[7].std().round(2))
     0.3 0.0

@@ -18,6 +18,9 @@ BLOCK = 16
 # The smoothings, across the lines and in pixels, that divide the offsets into bands.
 # What is wider than the last is sky: it has no curvature on the scale of a galaxy.
 _SCALES = (1.5, 5.0, 16.0, 50.0)
+# The band that gives faint galaxies a shape, and the share of white offsets' variance
+# in it, which is the sum of squares of the difference between its two Gaussians.
+_GALAXY_BAND, _WHITE_SHARE = 1, 0.0916
 # How many lines make one independent sample in each band.
 _LINES_PER_SAMPLE = np.array([1.0, 6.0, 20.0, 60.0])
 # In blocks. A shorter stripe could be the outskirts of a galaxy.
@@ -31,10 +34,15 @@ _WINDOW = 4.0
 
 
 class Offsets(NamedTuple):
-    """``values[line, run]``, and the run that each block belongs to."""
+    """``values[line, run]``, and the run that each block belongs to.
+
+    ``leftover`` is the mean variance of their errors: that of the white offsets which
+    would do as much on the scale of a galaxy.
+    """
 
     values: np.ndarray
     run: np.ndarray
+    leftover: float
 
 
 def fit_offsets(sums: np.ndarray, weights: np.ndarray) -> Offsets | None:
@@ -53,14 +61,14 @@ def fit_offsets(sums: np.ndarray, weights: np.ndarray) -> Offsets | None:
     if not runs:
         return None
     values = np.zeros((len(sums), len(runs) + 1), np.float32)
-    run = np.full(sums.shape[1], len(runs))
+    run, leftover = np.full(sums.shape[1], len(runs)), np.zeros(sums.shape[1])
     for number, blocks in enumerate(runs):
         run[blocks] = number
         variance = noise[:, blocks] @ total[blocks] / total[blocks].sum()
-        values[:, number] = _filter(
+        values[:, number], leftover[blocks] = _filter(
             sums[:, blocks].sum(1), weights[:, blocks].sum(1), variance
         )
-    return Offsets(values, run)
+    return Offsets(values, run, float(leftover.mean()))
 
 
 def _noise_of_blocks(bands: np.ndarray, total: np.ndarray) -> np.ndarray:
@@ -107,15 +115,17 @@ def _find_runs(
     return best[-1]
 
 
-def _filter(sums: np.ndarray, weights: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Return the offsets of one run, given each band's variance for unit weight."""
+def _filter(
+    sums: np.ndarray, weights: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return a run's offsets and leftover; ``noise`` is each band's for unit weight."""
     planes = np.column_stack([sums, weights]).astype(float)
     smoothed = [planes, *(smooth_columns(planes, scale) for scale in _SCALES)]
     means = [
         total / np.maximum(weight, 1e-30)
         for total, weight in map(np.transpose, smoothed)
     ]
-    offsets = np.zeros(len(sums))
+    offsets, errors = np.zeros(len(sums)), []
     for band, (fine, coarse) in enumerate(pairwise(means)):
         detail, weight = fine - coarse, smoothed[band][:, 1]
         # Each line's estimate of the stripes' variance counts as its weight squared.
@@ -124,6 +134,8 @@ def _filter(sums: np.ndarray, weights: np.ndarray, noise: np.ndarray) -> np.ndar
         )
         window = _WINDOW * max(_LINES_PER_SAMPLE[band], _LINES_PER_SAMPLE[1])
         power, norm = smooth_columns(terms, window).T
-        signal = weight * power.clip(min=0) / np.maximum(norm, 1e-30)
-        offsets += detail * signal / (signal + noise[band] + 1e-30)
-    return offsets
+        signal = power.clip(min=0) / np.maximum(norm, 1e-30)
+        share = signal / (weight * signal + noise[band] + 1e-30)
+        offsets += detail * weight * share
+        errors.append(noise[band] * share.mean())
+    return offsets, float(errors[_GALAXY_BAND] / _WHITE_SHARE)

@@ -21,7 +21,7 @@ class MaskReason(IntFlag):
 
     Examples
     --------
-    >>> from astropy_shapelets.imaging.artefacts.reasons import MaskReason
+    >>> from astropy_shapelets import MaskReason
     >>> MaskReason(144)
     <MaskReason.COSMIC_RAY|HALO: 144>
     """

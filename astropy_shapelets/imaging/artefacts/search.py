@@ -1,5 +1,6 @@
 """The search of one exposure for every kind of artefact."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,7 +14,7 @@ from ..tiles import LazyImage, Tile, map_in_threads, split_into_tiles
 from .hits.lookalikes import Lookalikes, find_lookalikes, width_of_stars
 from .hits.outline import MARGIN, outline_hits
 from .hits.sharpness import REACH
-from .hits.suspects import TOLERANCE, Suspects, find_suspects
+from .hits.suspects import Suspects, find_suspects
 from .lines.glare import find_glare
 from .lines.trail_light import fit_trail
 from .lines.trails import find_trails
@@ -131,11 +132,19 @@ class ArtefactSearch:
     @property
     def stripe_rms(self) -> float:
         """The rms over the image of what was subtracted, in units of the noise."""
-        power = sum(
-            part.rms**2 * (part.tile.x1 - part.tile.x0) * (part.tile.y1 - part.tile.y0)
-            for part in self._stripes
-        )
-        return float(np.sqrt(power / np.prod(self.exposure.shape)))
+        return float(np.sqrt(sum(p.rms**2 * self._share(p) for p in self._stripes)))
+
+    @property
+    def stripes_left(self) -> dict[Direction, float]:
+        """The mean variance of the error in that, in each direction."""
+        left: dict[Direction, float] = defaultdict(float)
+        for part in self._stripes:
+            left[part.direction] += part.offsets.leftover * self._share(part)
+        return dict(left)
+
+    def _share(self, stripes: Stripes) -> float:
+        (x0, x1, y0, y1), (ny, nx) = stripes.tile, self.exposure.shape
+        return (x1 - x0) * (y1 - y0) / (nx * ny)
 
     def lookalikes(self) -> Lookalikes | None:
         """Return the resampled hits that could pass for stars, if there are any."""
@@ -144,12 +153,14 @@ class ArtefactSearch:
 
     def before_psf(self, width: float) -> Finding:
         """Return the hits that are narrower than some FWHM, to find stars without."""
-        return Finding(Artefacts(self.exposure.shape, self._hits(width)))
+        seeds = self._suspects.narrower_than(width)
+        return Finding(Artefacts(self.exposure.shape, self._hits(seeds)))
 
     def given_psf(self, width: float, fwhm: float) -> Finding:
         """Return all the artefacts, given the PSF's least `psf_width` and its FWHM."""
         shape = self.exposure.shape
-        spots = self._hits(TOLERANCE * width_of_stars(self._suspects, width))
+        stars = width_of_stars(self._suspects, width)
+        spots = self._hits(self._suspects.sharper_than_stars(stars))
         hits = Finding(Artefacts(shape, spots))
         if not self._wanted & (MaskReason.HALO | MaskReason.SPIKE | MaskReason.TRAIL):
             return hits
@@ -171,9 +182,8 @@ class ArtefactSearch:
         found = Artefacts(shape, spots, tuple(bands), tuple(subtracted), tuple(ends))
         return Finding(found, light, self._noise)
 
-    def _hits(self, width: float) -> Spots:
-        """Outline whatever is narrower than some FWHM."""
-        seeds = self._suspects.take(self._suspects.limit < width)
+    def _hits(self, seeds: Suspects) -> Spots:
+        """Outline the hits that some pixels lie in."""
 
         def outline(tile: Tile) -> Spots:
             near = tile.grown(MARGIN - REACH, self.exposure.shape).holds(

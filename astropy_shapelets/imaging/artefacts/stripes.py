@@ -1,11 +1,13 @@
 """Stripes along rows, along columns or, in a resampled image, at any angle."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from ..pixels import grow
 from ..statistics import robust_sigma
 from ..tiles import Tile
 from .offsets import BLOCK, Offsets, fit_offsets
@@ -14,8 +16,13 @@ from .patch import Patch
 
 # In sigma. Pixels count for no more than this, so that a hit cannot draw a stripe.
 _CLIP = 5.0
-# Strong stripes hide sources and pass for them, so the fit is repeated on what is left.
-_ROUNDS = 3
+# The mean light is measured, and taken off, this many bins beyond the sources' masks.
+_WING_BINS = 3
+# Stripes hide sources and pass for them, so the two are found in turn, unless the
+# stripes' rms is under this many sigma.
+_ROUNDS, _FAINT = 3, 0.05
+# In FWHM: the sigma of the taper along a stripe, in the model of the noise.
+_TAPER = 2.8
 # In bins: the side of the part in which slanting stripes are sought, and the least.
 _SEARCH_SIDE, _LEAST_SIDE = 512, 48
 # Slanting stripes put this many times the usual power in their direction, and make the
@@ -51,7 +58,7 @@ class Stripes(NamedTuple):
         along, across = x - self.tile.x0, y - self.tile.y0
         if self.direction.steep:
             along, across = across, along
-        values, run = self.offsets
+        values, run, _ = self.offsets
         runs = run.take(along // BLOCK, mode="clip")
         if self.direction.slope:
             top = self.direction.shift(np.array([0, BLOCK * len(run) - 1])).max()
@@ -64,41 +71,64 @@ class Stripes(NamedTuple):
 
 def remove_stripes(patch: Patch, directions: Sequence[Direction]) -> list[Stripes]:
     """Subtract the stripes from a patch in place, and return them."""
-    found: list[Stripes] = []
-    tile, margin = patch.tile, patch.margin
+    found: dict[Direction, tuple[Stripes, np.ndarray]] = {}
+    tile, margin, data = patch.tile, patch.margin, patch.data
     x = np.arange(tile.x0 - margin, tile.x1 + margin)
     y = np.arange(tile.y0 - margin, tile.y1 + margin)
     for _ in range(_ROUNDS):
-        count, weight = len(found), _weigh_sky(patch)
-        values = _weighted(patch, weight)
+        (weight, wings), values = _weigh_sky(patch), None
         for direction in directions:
+            # The last fit took in the light of sources that the stripes had hidden.
+            if direction in found:
+                data += found.pop(direction)[1]
+                values = None
+            values = _weighted(patch, weight, wings) if values is None else values
             offsets = fit_offsets(*(_sum_lines(p, direction) for p in (values, weight)))
             if offsets is not None:
                 stripes = Stripes(tile, direction, offsets, 0.0)
                 image = np.where(patch.bad, 0, stripes.at(x, y))
-                np.subtract(patch.data, image, out=patch.data)
-                found.append(stripes._replace(rms=float(image[patch.inner].std())))
-                values = _weighted(patch, weight)
-        if len(found) == count:
+                data -= image
+                rms, values = float(image[patch.inner].std()), None
+                found[direction] = stripes._replace(rms=rms), image
+        if all(stripes.rms < _FAINT for stripes, _ in found.values()):
             break
-    return found
+    return [stripes for stripes, _ in found.values()]
 
 
-def _weigh_sky(patch: Patch) -> np.ndarray:
-    """Return the inverse variance of the sky's pixels, in whole blocks."""
+def _weigh_sky(patch: Patch) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inverse variance of the sky's pixels, and the sources' wings in bins.
+
+    Wings left in would be subtracted along each galaxy's row, and give it a shape.
+    """
+    overview = Overview.of(patch)
+    near = sources = overview.sources()
+    distance = np.where(sources, 0, _WING_BINS + 1)
+    for _ in range(_WING_BINS):
+        near = grow(near, 1)
+        distance -= near & ~sources
+    totals = (overview.weight * overview.value.clip(-_CLIP, _CLIP), overview.weight)
+    light, norm = (
+        np.bincount(distance.ravel(), t.ravel(), _WING_BINS + 2) for t in totals
+    )
+    wings = (light / norm.clip(min=1e-30)).astype(np.float32)[distance]
+
     ny, nx = patch.bad[patch.inner].shape
-    sources = Overview.of(patch).sources().repeat(BIN, axis=1).repeat(BIN, axis=0)
     weight = np.zeros((ny + -ny % BLOCK, nx + -nx % BLOCK), np.float32)
-    weight[:ny, :nx] = ~(sources[:ny, :nx] | patch.bad[patch.inner])
+    weight[:ny, :nx] = ~(_unbinned(sources)[:ny, :nx] | patch.bad[patch.inner])
     if patch.error is not None:
         weight[:ny, :nx] /= patch.error[patch.inner] ** 2
-    return weight
+    return weight, wings
 
 
-def _weighted(patch: Patch, weight: np.ndarray) -> np.ndarray:
+def _unbinned(image: np.ndarray) -> np.ndarray:
+    return image.repeat(BIN, axis=1).repeat(BIN, axis=0)
+
+
+def _weighted(patch: Patch, weight: np.ndarray, wings: np.ndarray) -> np.ndarray:
     data, values = patch.data[patch.inner], np.zeros_like(weight)
-    limit = _CLIP if patch.error is None else _CLIP * patch.error[patch.inner]
-    np.clip(data, -limit, limit, out=values[: data.shape[0], : data.shape[1]])
+    (ny, nx), error = data.shape, 1 if patch.error is None else patch.error[patch.inner]
+    np.clip(data, -_CLIP * error, _CLIP * error, out=values[:ny, :nx])
+    values[:ny, :nx] -= _unbinned(wings)[:ny, :nx]
     return np.multiply(values, weight, out=values)
 
 
@@ -115,6 +145,21 @@ def _sum_lines(image: np.ndarray, direction: Direction) -> np.ndarray:
     elif direction.steep:
         return (ones @ image.reshape(-1, BLOCK, image.shape[1])).T
     return (image.reshape(-1, BLOCK) @ ones).reshape(len(image), -1)
+
+
+def leftover_acf(leftover: Mapping[Direction, float], fwhm: float) -> np.ndarray:
+    """Return the autocorrelation of stripes of these variances, as a centred square.
+
+    It is tapered well beyond the reach of a galaxy under a PSF of this FWHM.
+    """
+    taper = _TAPER * max(fwhm, 3)
+    lags = np.arange(-ceil(2.5 * taper), ceil(2.5 * taper) + 1)
+    acf = np.zeros((len(lags), len(lags)))
+    for (steep, slope), variance in leftover.items():
+        line = (1 - np.abs(lags[:, None] - slope * lags)).clip(min=0)
+        line = line * np.exp(-0.5 * (1 + slope**2) * (lags / taper) ** 2)
+        acf += variance * (line.T if steep else line)
+    return acf
 
 
 def find_slant(overview: Overview) -> Direction | None:

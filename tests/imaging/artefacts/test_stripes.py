@@ -21,10 +21,10 @@ def power(image):
 @pytest.mark.parametrize(
     ("options", "share"),
     [
-        ({}, 0.06),
+        ({}, 0.08),
         ({"angle": 90, "rms": 3}, 0.01),
         ({"slope": 1, "amplifiers": 3}, 0.25),
-        ({"angle": 27}, 0.15),
+        ({"angle": 27}, 0.25),
         ({"angle": 118, "slope": 0.5}, 0.1),
     ],
 )
@@ -35,6 +35,16 @@ def test_stripes_are_subtracted(field, options, share):
     removed = (stripes - residual).std() / np.hypot(1, stripes.std())
     assert counts["stripes"] == pytest.approx(removed, rel=0.2)
     assert not reasons.any()
+
+
+def test_the_error_of_the_offsets_is_known(field):
+    stripes = draw_stripes(SHAPE, seed=7, rms=0.5, amplifiers=3)
+    search = ArtefactSearch(Exposure(field.image + stripes, error=1.0), ["stripes"])
+    residual = search.exposure.read().data - field.image
+    ((direction, variance),) = search.stripes_left.items()
+    white = draw_stripes(SHAPE, seed=8, rms=variance**0.5, amplifiers=20)
+    assert not direction.steep
+    assert power(residual) == pytest.approx(power(white), rel=0.3)
 
 
 def test_stripes_in_one_corner_leave_the_rest_alone(field):

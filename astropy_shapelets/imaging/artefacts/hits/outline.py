@@ -16,8 +16,10 @@ _SKIRT_SIGMA, _SKIRT_RATIO = 2.5, 2.5
 _LOBE = 3.0
 # A hit grows by at most this many pixels: enough for the widest resampling kernel.
 _GROWTH = 5
+# A rim this many sigma high is masked too. The others count as so many pixels of it.
+_SOFT_RIM, _POOLED = 0.45, 10
 #: The margin in which a hit can be seen to grow into a tile.
-MARGIN = _GROWTH + 2 * REACH
+MARGIN = _GROWTH + 1 + 2 * REACH
 
 
 def outline_hits(patch: Patch, seeds: Suspects) -> Spots:
@@ -46,13 +48,48 @@ def outline_hits(patch: Patch, seeds: Suspects) -> Spots:
             break
         index, hot = np.r_[index, low, high], np.r_[hot, high]
         hit[index] = True
-    return _name_hits(patch, hit, np.unique(index), hot)
+    index = np.unique(index)
+    groups = _label(patch, hit)
+    soft = np.intersect1d(_find_soft(patch, index, groups, free), groups[hot])
+    rim = beside(index[np.isin(groups[index], soft)])
+    hit[rim] = True
+    groups = _label(patch, hit) if len(rim) else groups
+    return _name_hits(patch, groups, np.union1d(index, rim), hot)
+
+
+def _label(patch: Patch, hit: np.ndarray) -> np.ndarray:
+    return ndimage.label(hit.reshape(patch.data.shape), np.ones((3, 3)))[0].ravel()
+
+
+def _find_soft(
+    patch: Patch, index: np.ndarray, groups: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """Return the groups whose charge goes on below the noise, as when resampled.
+
+    Filling the hole from such a rim would draw the hit again.
+    """
+    offsets, count = DX + patch.data.shape[1] * DY, groups[index].max() + 1
+    significance, unseen = patch.significance().ravel(), free & (groups == 0)
+    means = []
+    for ring in (np.hypot(DX, DY) == 1, NEIGHBOURS, RING):
+        pixels, first = np.unique(index[:, None] + offsets[ring], return_index=True)
+        keep = unseen[pixels]
+        pixels, owner = pixels[keep], groups[index[first[keep] // ring.sum()]]
+        unseen[pixels] = False
+        number = np.bincount(owner, minlength=count)
+        total = np.bincount(owner, significance[pixels], count)
+        means.append((total / number.clip(min=1), number))
+    (near, number), _, (far, _) = means
+    excess, several = near - far, np.bincount(groups[index], minlength=count) > 1
+    usual = np.median(excess[several]) if several.any() else 0.0
+    # A few pixels say little, so each group is drawn towards the others.
+    pooled = (number * excess + _POOLED * usual) / (number + _POOLED)
+    return np.flatnonzero(several & (pooled > _SOFT_RIM))
 
 
 def _name_hits(
-    patch: Patch, hit: np.ndarray, index: np.ndarray, hot: np.ndarray
+    patch: Patch, groups: np.ndarray, index: np.ndarray, hot: np.ndarray
 ) -> Spots:
-    groups = ndimage.label(hit.reshape(patch.data.shape), np.ones((3, 3)))[0].ravel()
     first = np.zeros(len(index), bool)
     first[np.unique(groups[index], return_index=True)[1]] = True
     heat = np.bincount(groups[hot], minlength=groups[index].max() + 1)[groups[index]]

@@ -23,15 +23,16 @@ CENTRE = len(DX) // 2
 NEIGHBOURS, RING = (np.maximum(np.abs(DX), np.abs(DY)) == step for step in (1, 2))
 #: What stands for a masked pixel: so high that no test that needs it finds anything.
 UNKNOWN = 1e15
-# In sigma. Surrounds below the sky count as zero, so blank sky never gets this far.
-_SIGNIFICANCE = 5.0
+# In sigma: a sure limit, a probable one and a likely one. Surrounds below the sky count
+# as zero, so blank sky never reaches the first.
+_SIGNIFICANCES = (4.5, 3.0, 1.2)
 # A source's own photon noise is not always in the error. This much variance is allowed
 # for each sigma of light, which is true of a sky as dark as ten electrons.
 _PHOTON_VARIANCE = 0.3
 # The widths, in pixels, at which the ratios are tabulated.
 _WIDTHS = np.geomspace(0.5, 60, 120)
 # A PSF model is not trusted where it has fallen below this share of its peak.
-_PSF_FLOOR = 0.05
+_PSF_FLOOR = 0.005
 # The place of the test that compares nine pixels with a ring of sixteen.
 _BLOCK_TEST = 2
 # In sigma. A peak that bends by less than this has a width that is 10% noise or more.
@@ -55,6 +56,7 @@ def _tests() -> Tests:
         (radius == 0, radius == 1),
         (radius == 0, (radius >= 2) & (radius < 2.5)),
         (radius < 1.5, (radius > 2.5) & (radius < 3.5)),
+        (radius <= 1, (radius >= 2) & (radius < 2.9)),
     ]
     for dx, dy in STEPS:
         # Tracks are sharp in one direction only, and faint ones need their length.
@@ -91,7 +93,7 @@ def _to_widths(ratios: np.ndarray) -> np.ndarray:
 def widest_psf(
     stamps: np.ndarray, core_noise: np.ndarray, covariance: np.ndarray
 ) -> np.ndarray:
-    """Return the upper limit on the PSF's FWHM that each flattened stamp sets.
+    """Return sure, probable and likely upper limits on the PSF's FWHM, by stamp.
 
     The stamps are in units of the noise around them, and hold `UNKNOWN` at masked
     pixels. ``core_noise`` is the centre's in those units, and ``covariance``
@@ -99,7 +101,7 @@ def widest_psf(
     """
     core, surround, _ = _tests()
     high, low = (np.maximum(stamps @ mean, 0, dtype=float) for mean in (core, surround))
-    allowed = _SIGNIFICANCE**2 * (1 + _PHOTON_VARIANCE * low)
+    allowed = np.square(_SIGNIFICANCES)[:, None, None] * (1 + _PHOTON_VARIANCE * low)
     of_core, shared, of_surround = (
         np.sum(first * (covariance @ second), axis=0)
         for first, second in ((core, core), (core, surround), (surround, surround))
@@ -111,7 +113,7 @@ def widest_psf(
     valid = (c > 0) & (high > low) & (high < UNKNOWN / len(DX))
     divisor = b + np.sqrt(np.maximum(b * b - a * c, 0))
     ratios = np.divide(c, divisor, out=np.zeros_like(c), where=valid & (divisor > 0))
-    return _to_widths(ratios).min(axis=1, initial=np.inf)
+    return np.array([_to_widths(part).min(axis=1) for part in ratios])
 
 
 def rough_width(stamps: np.ndarray) -> np.ndarray:
@@ -127,10 +129,7 @@ def psf_width(image: np.ndarray) -> float:
     """Return a PSF's narrowest FWHM, as the tests see it, from a centred stamp."""
     core, surround, _ = _tests()
     high, low = image.ravel() @ core, image.ravel() @ surround
-    floor = _PSF_FLOOR * high
-    widths = _to_widths((high / np.maximum(low, floor))[None])[0]
-    trusted = low > floor
-    return float(widths[trusted].min() if trusted.any() else widths[0])
+    return float(_to_widths((high / np.maximum(low, _PSF_FLOOR * high))[None]).min())
 
 
 def round_width(stamps: np.ndarray, floor: float) -> np.ndarray:

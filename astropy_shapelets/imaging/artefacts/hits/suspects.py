@@ -20,9 +20,13 @@ from .sharpness import (
     widest_psf,
 )
 
-#: A hit is narrower than this share of the PSF. That spares the stars if the PSF is 10%
-#: too wide and the seeing 12% better across a seam, with something in hand.
-TOLERANCE = 0.75
+# A hit is narrower than this share of the PSF. That spares the stars if the PSF is 10%
+# too wide and the seeing 12% better across a seam, with something in hand.
+_TOLERANCE = 0.75
+# It is also surely narrower than this share, which spares faint stars that look sharp.
+_SURE = 0.95
+# Fewer sharp pixels than this are no population, and the faint ones can do no harm.
+_MANY = 20
 #: In pixels: no telescope's stars are sharper, so this serves until the PSF is known.
 SHARPEST_PSF = 0.9
 # In sigma. A fainter pixel could pass no test, nor one that stands out by less.
@@ -35,6 +39,9 @@ _DIP = 0.4
 _BRIGHT_PEAK, _BRIGHTNEIGHBOUR = 30.0, 3.0
 # No lobe of a resampling kernel is deeper than this share of the peak.
 _DEEPEST_LOBE = 0.25
+# A pixel beside one this much brighter may be on a diffraction ring, which is sharper
+# than the PSF's core by up to the second factor.
+_RING_CONTRAST, _RING_SHARPNESS = 3.0, 1.6
 # Stamps of blank sky that give its covariance to 3%, and the fewest worth using.
 _SKY_STAMPS, _FEWEST_STAMPS = 2000, 200
 
@@ -44,7 +51,8 @@ _CORNERS = np.hypot(DX, DY) > 3.5
 class Suspects(NamedTuple):
     """Pixels that stand out, kept so that any PSF can judge them without the image.
 
-    ``limit`` is the widest PSF that could have drawn each, and zero if it is cold.
+    ``limit`` is the widest PSF that could have drawn each, and zero if it is cold;
+    ``probable`` and ``likely`` allow less for noise.
     ``width`` is its `rough_width`. The bright peaks among them have a
     ``peak_width``, their `round_width`, and ``wings``, the light four pixels away over
     their ``height``; the others have NaN.
@@ -53,10 +61,30 @@ class Suspects(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     limit: np.ndarray
+    probable: np.ndarray
+    likely: np.ndarray
     width: np.ndarray
     peak_width: np.ndarray
     height: np.ndarray
     wings: np.ndarray
+
+    def narrower_than(self, width: float) -> "Suspects":
+        """Return those that are surely narrower than a FWHM, or cold."""
+        return self.take(self.limit < width)
+
+    def sharper_than_stars(self, width: float) -> "Suspects":
+        """Return the pixels of hits, given the stars' FWHM.
+
+        A faint hit cannot be proved so much narrower than the stars as a bright one,
+        yet does the most harm. It need only be surely narrower, and likely far so.
+        """
+        narrow = self.likely < _TOLERANCE * width
+        sure, probable = (
+            narrow & (x < _SURE * width) for x in (self.limit, self.probable)
+        )
+        # Where the sure ones are the greater part, the rest are mostly hits too.
+        many = np.sum(sure & (self.limit > 0)) > np.sum(probable & ~sure) + _MANY
+        return self.take(probable if many else sure)
 
     def take(self, rows: np.ndarray) -> "Suspects":
         """Return some of the pixels."""
@@ -96,8 +124,11 @@ def find_suspects(patch: Patch) -> Suspects:
     dead = np.isin(around, cold, kind="table")
     dead &= ~((stamps < 0) & (stamps > -_DEEPEST_LOBE * stamps[:, CENTRE, None]))
     stamps[dead | patch.bad.ravel()[around]] = UNKNOWN
-    limit = widest_psf(stamps, core_noise, _sky_covariance(significance, patch.bad))
-    keep = limit < np.inf
+    limits = widest_psf(stamps, core_noise, _sky_covariance(significance, patch.bad))
+    brightest = np.where(stamps < UNKNOWN, stamps, 0).max(axis=1)
+    outshone = brightest > _RING_CONTRAST * stamps[:, CENTRE]
+    limits[:, outshone & (limits[0] > SHARPEST_PSF)] *= _RING_SHARPNESS
+    keep = limits[1] < np.inf
     stamps, height = stamps[keep], stamps[keep, CENTRE]
     peak = round_width(stamps, _BRIGHTNEIGHBOUR)
     peak[height < _BRIGHT_PEAK] = np.nan
@@ -105,7 +136,16 @@ def find_suspects(patch: Patch) -> Suspects:
     rippled = stamps.min(axis=1) < -_LEAST_HEIGHT
     wings = np.where(rippled, 0, np.median(stamps[:, _CORNERS], axis=1) / height)
     wings[height < np.maximum(_BRIGHT_PEAK, stamps[:, NEIGHBOURS].max(axis=1))] = np.nan
-    columns = np.array([limit[keep], rough_width(stamps), peak, height, wings], "f4")
+    columns = np.array(
+        [
+            *limits[:, keep],
+            rough_width(stamps),
+            peak,
+            height,
+            wings,
+        ],
+        "f4",
+    )
     x, y = np.array(patch.position(np.r_[index[keep], cold]), np.int32)
     return Suspects(x, y, *np.pad(columns, [(0, 0), (0, len(cold))]))
 

@@ -25,6 +25,8 @@ _RISE = 1.5
 # Spikes that differ in height by less than this factor vouch for each other. One that
 # is alone could be a neighbour, unless it is longer than this many widths.
 _ALIKE, _LONE_SPIKE = 3.0, 30.0
+# It must also be fainter than this share of its star.
+_LONE_SHARE = 0.01
 # Rays fewer than this many apart are the same spike.
 _SAME = 3
 
@@ -51,18 +53,25 @@ def find_spikes(ridges: Ridges, rays: Rays, fewest: int) -> list[complex]:
     """Return the ends of a star's spikes, if it surely has the ``fewest`` or more."""
     (heights,), (steady,) = _ray_heights(ridges, np.array([rays.centre]), *rays[1:])
     highest = ndimage.maximum_filter1d(heights, 2 * _SAME + 1, mode="wrap")
-    ends: list[complex] = []
-    tops = []
     (bright,) = np.nonzero((heights > _HEIGHT) & (heights == highest))
-    for ray in bright[steady[bright]]:
+    found, clear = np.empty(0, complex), np.empty(0, bool)
+    tops = np.empty(0)
+    for ray in bright if steady[bright].any() else []:
         end = _follow(ridges, rays, 2 * np.pi * ray / _RAYS)
-        if _is_near(end - rays.centre, np.subtract(ends, rays.centre)):
-            continue
-        if _fades(profile := _profile(ridges, rays, end)) and is_smooth(profile):
-            ends.append(end)
-            tops.append(np.log(heights[ray]))
+        profile = _profile(ridges, rays, end)
+        if _fades(profile) and not _is_near(end - rays.centre, found):
+            found = np.append(found, end - rays.centre)
+            clear = np.append(clear, steady[ray] and is_smooth(profile))
+            tops = np.append(tops, np.log(heights[ray]))
+    # An opposed pair and a third are no chance, even if galaxies lie on them all.
+    opposed = np.array([_is_near(-offset, found) for offset in found], bool)
+    sure = clear | (opposed & (len(found) >= 3))
+    ends, tops = list(rays.centre + found[sure]), tops[sure]
     paired = np.any(np.diff(np.sort(tops)) < np.log(_ALIKE))
     long = any(abs(end - rays.centre) > _LONE_SPIKE * rays.unit for end in ends)
+    # A trail that passes a faint star fades along any ray that it leaves.
+    peak = ridges.at(np.array([rays.centre]))[0]
+    long &= not np.exp(max(tops, default=0)) > _LONE_SHARE * peak
     if len(ends) < fewest or not (paired or long):
         return []
     alike = bright[np.abs(np.log(heights[bright]) - np.mean(tops)) < np.log(_ALIKE)]
@@ -126,10 +135,12 @@ def _ray_heights(
     radii, rays = inner + unit * np.arange(POINTS), np.arange(_RAYS)[:, None]
     values = ridges.at(np.add.outer(centres, np.exp(2j * np.pi * rays / _RAYS) * radii))
     turn = np.ceil(_FLANK * unit / radii * _RAYS / (2 * np.pi)).astype(int)
-    sides = (values[:, (rays + k) % _RAYS, np.arange(POINTS)] for k in (turn, -turn))
+    sides = [values[:, (rays + k) % _RAYS, np.arange(POINTS)] for k in (turn, -turn)]
     ground = mean_of_sides(*sides)
     heights = values - ground - _WING_CONTRAST * ground.clip(min=0)
-    least = np.fmin.accumulate(heights, axis=-1)
+    # A steep wing or a source beside a spike can only hide some of its height.
+    most = values - (1 - _WING_CONTRAST) * np.fmin(*sides)
+    least = np.fmin.accumulate(most, axis=-1)
     steady = ~(heights > _RISE * (least.clip(min=0) + 2 * _HEIGHT)).any(axis=-1)
     heights.sort()
     # NaN sorts last. A ray that is half unknown says nothing.
