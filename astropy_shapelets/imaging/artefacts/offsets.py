@@ -18,9 +18,13 @@ BLOCK = 16
 # The smoothings, across the lines and in pixels, that divide the offsets into bands.
 # What is wider than the last is sky: it has no curvature on the scale of a galaxy.
 _SCALES = (1.5, 5.0, 16.0, 50.0)
-# The band that gives faint galaxies a shape, and the share of white offsets' variance
-# in it, which is the sum of squares of the difference between its two Gaussians.
-_GALAXY_BAND, _WHITE_SHARE = 1, 0.0916
+# The share of white offsets' variance in each band: the sum of squares of the
+# difference between its two Gaussians.
+_WHITE_SHARES = np.array([0.656, 0.0916, 0.0264, 0.0081])
+# The band that gives faint galaxies a shape.
+_GALAXY_BAND = 1
+# A sky with less than this share of the error's variance is a simulation without noise.
+_LEAST_NOISE = 0.1
 # How many lines make one independent sample in each band.
 _LINES_PER_SAMPLE = np.array([1.0, 6.0, 20.0, 60.0])
 # In blocks. A shorter stripe could be the outskirts of a galaxy.
@@ -83,6 +87,7 @@ def _noise_of_blocks(bands: np.ndarray, total: np.ndarray) -> np.ndarray:
     # The median passes over the ends of runs, where the stripes do not cancel.
     variance = ndimage.median_filter(variance, (1, 7), mode="mirror")
     variance = np.maximum(variance, np.median(variance, axis=1, keepdims=True))
+    variance = np.maximum(variance, _LEAST_NOISE * _WHITE_SHARES[:, None])
     return np.pad(variance, [(0, 0), (1, 2)], mode="edge")
 
 
@@ -138,4 +143,4 @@ def _filter(
         share = signal / (weight * signal + noise[band] + 1e-30)
         offsets += detail * weight * share
         errors.append(noise[band] * share.mean())
-    return offsets, float(errors[_GALAXY_BAND] / _WHITE_SHARE)
+    return offsets, float(errors[_GALAXY_BAND] / _WHITE_SHARES[_GALAXY_BAND])
