@@ -44,6 +44,8 @@ FORMATS[".parquet"] = "parquet"
 _LONGEST_KEYWORD = 8
 # What 80 characters leave for a key and its value, after "HIERARCH", "=" and quotes.
 _CARD_ROOM = 64
+# The characters of a number in a fixed-format card.
+_LONGEST_NUMBER = 20
 # Holds the values that are too long to follow a long keyword.
 _OVERFLOW = "moremeta"
 # Keywords that mean something to FITS itself, so that no entry of meta may take them.
@@ -196,6 +198,9 @@ def _make_fits_safe(catalog: QTable) -> QTable:
     table.meta, rest = {}, {}
     for key, value in to_plain(catalog.meta).items():
         card = _to_card(value)
+        # astropy rounds a longer number, so its exact value is kept too.
+        if isinstance(card, float) and len(repr(card)) > _LONGEST_NUMBER:
+            rest[key] = value
         if _RESERVED.fullmatch(key) or not re.fullmatch(r"[a-z][a-z\d_]*", key):
             rest[key] = value
         elif len(key) <= _LONGEST_KEYWORD:

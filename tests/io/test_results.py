@@ -29,7 +29,7 @@ ODD = [
 
 @pytest.mark.parametrize("suffix", [".asdf", ".fits", ".ecsv"])
 def test_odd_names_and_values_survive(tmp_path, suffix):
-    meta = {"frame": "sky", "outside_share": 0.25, "beta": np.inf, "warnings": ODD}
+    meta = {"frame": "sky", "outside_share": 1e-5 / 3, "beta": np.inf, "warnings": ODD}
     meta |= {"inputs": {"image": ODD[0], "hdu": None}, "run": "1e5", "a_long_key": ODD}
     table = QTable({"x": [np.nan, 1 / 3], "ra": [1, 2] * u.deg, "label": ["a", "é"]})
     table.meta = to_plain(meta)
