@@ -16,7 +16,7 @@ from joint_rig import Rig, biases, totals
 import astropy_shapelets as sh
 from astropy_shapelets.simulate.colors import BANDS, galaxy_colors
 
-G, SHAPE, NOISES = 0.2, (1024, 1024), 2
+G, SHAPE, NOISES = 0.2, (1024, 1024), 5
 POINTINGS = [
     sh.Pointing(SHAPE, band="i", psf=0.65),
     sh.Pointing(SHAPE, band="r", psf=0.75, rotation=90),
@@ -78,7 +78,7 @@ def main(n_skies):
             for stack in stacks
         )
         rows.append([sums(table) for table in tables])
-        if seed % 5 == 4 or seed == n_skies - 1:
+        if seed % 2 == 1 or seed == n_skies - 1:
             report(rows)
 
 
@@ -98,4 +98,4 @@ def report(rows):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 30)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 20)

@@ -3,10 +3,10 @@
 Shear moves sources across any cut on what was measured. For a weight ``w`` that is a
 function of columns ``p``, the terms of a row become ``w [r | e] + sum(dw/dp q)``. The
 ``q`` are stored with the table, and the slopes are found by calling the rule again
-with the columns nudged, so the rule may be a hard cut or any program.
+with each column nudged, so the rule may be a hard cut or any program.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,9 +19,9 @@ from .table import TERMS, ShearTable, coupling_names
 
 __all__ = ["select_sources", "tomographic_bins"]
 
-# A column is nudged by this share of its noise. Noise has smoothed the sources'
-# distribution on its own scale, so a finer step would only add scatter.
-_STEP_PER_SIGMA = 0.5
+# A column is nudged by so many times its noise. Noise has smoothed the sources'
+# distribution on that scale, so a finer step would only add scatter.
+_STEP_PER_SIGMA = 1.0
 # The least step, over the value, so that a cut among bright sources has some to move.
 _LEAST_STEP = 0.02
 # The noise of ``size`` is about the first over the S/N. The second is a usual size.
@@ -82,11 +82,13 @@ def select_sources(
     measured = _measured_columns(table)
     weight = apply_rule(rule, table)
     check_rule(rule, table, weight, measured, unlensed)
-    couplings = {name: _read(table, coupling_names(name)) for name in measured}
-    terms = weight * _read(table, TERMS) + _crossing(rule, table, couplings)
-    changes = _by_name(TERMS, terms)
-    for name, coupling in couplings.items():
+    terms = weight * _read(table, TERMS)
+    changes: dict[str, np.ndarray] = {}
+    for name in measured:
+        coupling = _read(table, coupling_names(name))
+        terms += _slope(rule, table, name) * coupling
         changes |= _by_name(coupling_names(name), weight * coupling)
+    changes |= _by_name(TERMS, terms)
     if "selected" in table.colnames:
         weight = weight * _values(table["selected"])
     selected = ShearTable(table, copy=True)
@@ -176,57 +178,25 @@ def _error_name(flux: str) -> str:
     return flux.replace("flux", "flux_err", 1)
 
 
-def _crossing(
-    rule: Rule, table: QTable, couplings: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """Return ``sum(dw/dp q)`` over the columns, for each term and row."""
-    steps = {name: _step(table, name) for name in couplings}
-    slopes = {n: _difference(rule, table, {n: steps[n]}) for n in couplings}
-    read = [name for name, slope in slopes.items() if slope.any()]
-    if len(read) < 2:
-        return np.sum(
-            [_ratio(slopes[n], steps[n]) * couplings[n] for n in couplings], 0
-        )
-    # Shear moves all the fluxes together, nearly along a colour cut's edge. Nudging them
-    # together too lets that cancel in each row, which halves the noise of the response.
-    crossing = np.zeros((2, 3, len(table)))
-    for term in np.ndindex(2, 3):
-        length = np.max([_ratio(abs(couplings[n][term]), steps[n]) for n in read], 0)
-        nudges = {name: _ratio(couplings[name][term], length) for name in read}
-        crossing[term] = length * _difference(rule, table, nudges)
-    return crossing
-
-
-def _step(table: QTable, name: str) -> np.ndarray:
-    """Return how far each row's value may be nudged; zero if it has none."""
-    snr = _values(table["snr"])
+def _slope(rule: Rule, table: QTable, name: str) -> np.ndarray:
+    """Return the rule's slope in one column, by central differences."""
+    column, snr = table[name], _values(table["snr"])
     if name == "size":
-        sigma, value = _SIZE_NOISE / snr.clip(1), np.array(_TYPICAL_SIZE)
+        step = np.maximum(
+            _STEP_PER_SIGMA * _SIZE_NOISE / snr.clip(1), _LEAST_STEP * _TYPICAL_SIZE
+        )
     else:
-        sigma = np.ones(1) if name == "snr" else _values(table[_error_name(name)])
-        value = abs(_values(table[name]))
-    step = np.maximum(_STEP_PER_SIGMA * sigma, _LEAST_STEP * value)
-    return np.where((snr > 0) & np.isfinite(step), step, 0)
-
-
-def _difference(
-    rule: Rule, table: QTable, nudges: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """Return half of the change in the weights, from minus some nudges to plus them."""
+        sigma = 1.0 if name == "snr" else _values(table[_error_name(name)])
+        step = np.maximum(_STEP_PER_SIGMA * sigma, _LEAST_STEP * abs(_values(column)))
+    step = np.where((snr > 0) & np.isfinite(step), step, 0)
     # Half of the rows go each way, so that a cut at the median, say, stays where it is.
-    way = 1 - 2 * (np.arange(len(table)) % 2)
-    weights = []
-    for sign in (way, -way):
-        columns = {
-            name: table[name] + sign * nudge * (table[name].unit or 1)
-            for name, nudge in nudges.items()
-        }
-        weights.append(apply_rule(rule, with_columns(table, columns)))
-    return way * np.subtract(*weights) / 2
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros(len(bottom)), where=bottom != 0)
+    step[::2] *= -1
+    nudge = step * (getattr(column, "unit", None) or 1)
+    up, down = (
+        apply_rule(rule, with_columns(table, {name: column + sign * nudge}))
+        for sign in (1, -1)
+    )
+    return np.divide(up - down, 2 * step, out=np.zeros(len(step)), where=step != 0)
 
 
 def _values(column: ArrayLike) -> np.ndarray:

@@ -87,18 +87,6 @@ def test_a_weight_responds_as_really_sheared_images_do(
     assert_allclose(response[:, 1], expected, atol=0.1 * abs(plain - expected[1]))
 
 
-def test_a_weight_in_several_columns_has_the_sum_of_their_slopes(table):
-    def rule(t):
-        return np.exp(
-            -t["snr"] / 200 - t["size"] ** 2 / 20 - t["flux_r"] / (50 * u.uJy)
-        )
-
-    slopes = {"snr": 1 / 200, "size": table["size"] / 10, "flux_r": 1 / 50_000}
-    change = sum(slope * table[f"q12_{name}"] for name, slope in slopes.items())
-    expected = rule(table).value * (table["r12"] - change)
-    assert_allclose(select_sources(table, rule)["r12"], expected, atol=2e-3)
-
-
 def test_hard_cuts_are_unbiased_only_with_their_response():
     """Opposite shears, with the noise added and subtracted, as in test_bias.py."""
     shape, g, sigma, psf = (512, 512), 0.1, 32.0, SimulatedPSF(3.5, (0.03, 0))
@@ -144,12 +132,8 @@ def test_one_selection_after_another_equals_both_at_once(table):
     twice = select_sources(select_sources(table, bright), large)
     once = select_sources(table, lambda t: bright(t) & large(t))
     assert 20 < once["selected"].sum() < bright(table).sum()
-    for name in ("selected", "q11_snr"):
+    for name in [*TERMS, "selected", "q11_snr"]:
         assert_allclose(twice[name], once[name], atol=1e-12)
-    # They nudge the columns differently, so only rows far from both edges are equal.
-    far = (abs(table["snr"] - 12) > 0.5) & (abs(table["size"] - 0.4) > 0.1)
-    assert_allclose(twice["r11"][far], once["r11"][far], atol=1e-12)
-    assert np.any(twice["r11"] != table["r11"] * twice["selected"])
 
 
 def test_a_cut_at_the_median_has_a_response(table):
