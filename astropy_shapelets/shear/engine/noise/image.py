@@ -110,6 +110,11 @@ def settle_noise(
         )
         return [ImageNoise(scale, 1.0, _WHITE, noiseless=True)] * count
     _report(skies[sums[:, 1, 0].argmax()], has_error)
+    if (record := exposure.mask_record) is not None:
+        skies = [
+            sky._replace(acf=record.with_stripes_left(sky.acf, model.fwhm))
+            for sky in skies
+        ]
     return [
         ImageNoise(
             scale, sky.variance, sky.acf if automatic else given, sky.uncertainty

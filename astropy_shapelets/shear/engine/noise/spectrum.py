@@ -107,7 +107,7 @@ class SkyModel:
     """The fit of noise plus faint galaxies under one PSF."""
 
     def __init__(self, transfer: Transfer) -> None:
-        self._transfer = transfer
+        self._transfer, self.fwhm = transfer, transfer.fwhm
         self.radius = int(np.clip(ceil(3.5 * transfer.fwhm), 10, 16))
         dy, dx = np.mgrid[: self.radius + 1, -self.radius : self.radius + 1]
         keep = (dx**2 + dy**2 <= self.radius**2) & ((dy > 0) | (dx >= 0))
