@@ -14,7 +14,7 @@ from specutils import Spectrum
 
 from astropy_shapelets import decompose_line
 
-DRAWS, NOISE = 24, 0.2
+DRAWS, NOISE = 12, 0.2
 WAVE, STEP = np.linspace(6500, 6630, 261, retstep=True)
 LINES = {
     "one peak": Gaussian1D(5, 6563, 3)(WAVE),

@@ -48,7 +48,10 @@ def attach_covariance(
     places = [place_of[name] for name in names]
     matrix = np.zeros((len(free), len(free)))
     matrix[np.ix_(places, places)] = covariance
+    # Otherwise astropy gathers every constraint again for each parameter.
+    syncs, model.sync_constraints = model.sync_constraints, False
     model.cov_matrix = Covariance(matrix, free)
+    model.sync_constraints = syncs
     model.stds = StandardDeviations(matrix, free)
 
 

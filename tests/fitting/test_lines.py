@@ -131,6 +131,7 @@ def test_another_line_is_left_out_and_named():
         (LINES["two peaks"], {"n_max": 1}, "unexplained"),
         (gaussians((10, 5000, 2)) + 0.5, {}, "beyond the region"),
         (gaussians((0.1, 5000, 3)), {}, "S/N"),
+        (gaussians((5, 4945, 14), (5, 5055, 14)), {"continuum": 1}, "fills"),
     ],
 )
 def test_doubtful_fits_warn(values, options, message):

@@ -17,6 +17,8 @@ from .problem import LineFit, Problem
 _FEATURE = 3.7
 # A flux is doubtful if more than this share of it lies beyond the region.
 _BEYOND = 0.1
+# A continuum is unknown if 90% of the line spreads over this share of the region.
+_FILLS = 0.55
 
 
 def _inverse_errors(samples: LineSamples, fit: LineFit) -> np.ndarray:
@@ -59,6 +61,12 @@ def find_doubt(problem: Problem, fit: LineFit, elsewhere: list[float]) -> str:
         return (
             f"{beyond:.0%} of the fitted line lies beyond the region; widen it, "
             "and subtract the continuum or give continuum=1"
+        )
+    low, high = x[np.searchsorted(np.cumsum(light) / light.sum(), [0.05, 0.95])]
+    if problem.others.size and high - low > _FILLS * np.ptp(samples.x):
+        return (
+            "the fitted line fills the region, so it cannot be told from the "
+            "continuum; give a region with one line and bare continuum on both sides"
         )
     slope = moment_weights_1d(len(fit.vector) - 1)
     seen = abs(slope @ fit.vector) * sqrt(fit.beta)
