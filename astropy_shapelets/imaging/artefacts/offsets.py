@@ -56,14 +56,12 @@ def fit_offsets(sums: np.ndarray, weights: np.ndarray) -> Offsets | None:
     """
     if sums.shape[1] < 2 * _SHORTEST_RUN or not weights.any():
         return None
-    smoothed = [sums, *(smooth_columns(sums, scale) for scale in _SCALES)]
-    bands = np.array([fine - coarse for fine, coarse in pairwise(smoothed)], float)
     total = weights.sum(axis=0, dtype=float)
-    noise = _noise_of_blocks(bands, total)
     # The widest band also holds the sky's own structure, so it is no evidence.
-    runs = _find_runs(bands[:-1], noise[:-1] * total, weights)
-    if not runs:
+    bands = _split(sums, _SCALES[:-1])
+    if not (runs := _find_runs(bands, _noise_of_blocks(bands, total) * total, weights)):
         return None
+    noise = _noise_of_blocks(_split(sums, _SCALES), total)
     values = np.zeros((len(sums), len(runs) + 1), np.float32)
     run, leftover = np.full(sums.shape[1], len(runs)), np.zeros(sums.shape[1])
     for number, blocks in enumerate(runs):
@@ -73,6 +71,12 @@ def fit_offsets(sums: np.ndarray, weights: np.ndarray) -> Offsets | None:
             sums[:, blocks].sum(1), weights[:, blocks].sum(1), variance
         )
     return Offsets(values, run, float(leftover.mean()))
+
+
+def _split(sums: np.ndarray, scales: tuple[float, ...]) -> np.ndarray:
+    """Return the sums as ``[band, line, block]``."""
+    smoothed = [sums, *(smooth_columns(sums, scale) for scale in scales)]
+    return np.array([fine - coarse for fine, coarse in pairwise(smoothed)], float)
 
 
 def _noise_of_blocks(bands: np.ndarray, total: np.ndarray) -> np.ndarray:
@@ -87,7 +91,7 @@ def _noise_of_blocks(bands: np.ndarray, total: np.ndarray) -> np.ndarray:
     # The median passes over the ends of runs, where the stripes do not cancel.
     variance = ndimage.median_filter(variance, (1, 7), mode="mirror")
     variance = np.maximum(variance, np.median(variance, axis=1, keepdims=True))
-    variance = np.maximum(variance, _LEAST_NOISE * _WHITE_SHARES[:, None])
+    variance = np.maximum(variance, _LEAST_NOISE * _WHITE_SHARES[: len(bands), None])
     return np.pad(variance, [(0, 0), (1, 2)], mode="edge")
 
 

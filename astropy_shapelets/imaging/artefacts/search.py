@@ -22,13 +22,7 @@ from .offsets import BLOCK
 from .overview import BIN, Overview
 from .patch import Light, read_patch, subtract, typical_noise
 from .reasons import MASKED_KINDS, Artefacts, MaskReason, Spots
-from .stripes import (
-    AXES,
-    Direction,
-    Stripes,
-    find_slant,
-    remove_stripes,
-)
+from .stripes import AXES, Direction, Stripes, find_slant, remove_stripes
 
 #: All the kinds. Stripes are subtracted.
 KINDS = (*MASKED_KINDS, "stripes")
@@ -169,9 +163,8 @@ class ArtefactSearch:
         glare = find_glare(exposure, overview, fwhm)
         bands = [band for band in glare if band.reason in self._wanted]
         subtracted, ends, light = [], [], []
-        for trail in (
-            find_trails(overview, glare) if MaskReason.TRAIL in self._wanted else []
-        ):
+        seek = MaskReason.TRAIL in self._wanted
+        for trail in find_trails(overview, glare) if seek else []:
             if (model := fit_trail(exposure, trail, self._noise)) is None:
                 bands.append(trail)
             else:

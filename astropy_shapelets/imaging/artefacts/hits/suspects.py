@@ -36,7 +36,7 @@ _COLD = 5.5
 # Light has no dip as deep as this share of its eight neighbours.
 _DIP = 0.4
 # In sigma: the peak and the neighbours that give a width good to about a tenth.
-_BRIGHT_PEAK, _BRIGHTNEIGHBOUR = 30.0, 3.0
+_BRIGHT_PEAK, _BRIGHT_NEIGHBOUR = 30.0, 3.0
 # No lobe of a resampling kernel is deeper than this share of the peak.
 _DEEPEST_LOBE = 0.25
 # A pixel beside one this much brighter may be on a diffraction ring, which is sharper
@@ -52,10 +52,9 @@ class Suspects(NamedTuple):
     """Pixels that stand out, kept so that any PSF can judge them without the image.
 
     ``limit`` is the widest PSF that could have drawn each, and zero if it is cold;
-    ``probable`` and ``likely`` allow less for noise.
-    ``width`` is its `rough_width`. The bright peaks among them have a
-    ``peak_width``, their `round_width`, and ``wings``, the light four pixels away over
-    their ``height``; the others have NaN.
+    ``probable`` and ``likely`` allow less for noise. ``width`` is its `rough_width`.
+    The bright peaks among them have a ``peak_width``, their `round_width`, and
+    ``wings``, the light four pixels away over their ``height``; the others have NaN.
     """
 
     x: np.ndarray
@@ -93,27 +92,41 @@ class Suspects(NamedTuple):
 
 def find_suspects(patch: Patch) -> Suspects:
     """Return the pixels of a tile that are cold, or too sharp for some PSF."""
-    flat, width = patch.data.ravel(), patch.data.shape[1]
-    offsets = DX + width * DY
-    outstanding = np.zeros(patch.data.shape, bool)
-    significance = patch.significance()
-    np.greater(
-        np.abs(significance[patch.inner]), _LEAST_HEIGHT, out=outstanding[patch.inner]
-    )
+    significance, outstanding = patch.significance(), np.zeros(patch.data.shape, bool)
+    outstanding[patch.inner] = np.abs(significance[patch.inner]) > _LEAST_HEIGHT
     index = np.flatnonzero(outstanding)
     height = significance.ravel()[index]
     cold = _find_cold(patch, index[height < -_COLD], index[height > 0])
-    index = index[height > 0]
+    index = _on_ridges(patch, index[height > 0], height[height > 0])
 
+    stamps, core_noise = _cut_stamps(patch, index, cold)
+    limits = widest_psf(stamps, core_noise, _sky_covariance(significance, patch.bad))
+    brightest = np.where(stamps < UNKNOWN, stamps, 0).max(axis=1)
+    outshone = brightest > _RING_CONTRAST * stamps[:, CENTRE]
+    limits[:, outshone & (limits[0] > SHARPEST_PSF)] *= _RING_SHARPNESS
+    keep = limits[1] < np.inf
+    columns = np.array([*limits[:, keep], *_describe(stamps[keep])], np.float32)
+    x, y = np.array(patch.position(np.r_[index[keep], cold]), np.int32)
+    return Suspects(x, y, *np.pad(columns, [(0, 0), (0, len(cold))]))
+
+
+def _on_ridges(patch: Patch, index: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """Return those of some high pixels that are a clear maximum in any direction."""
+    flat, width = patch.data.ravel(), patch.data.shape[1]
     value, ridge = flat[index], np.zeros(len(index), bool)
-    highest = value - _LEAST_EXCESS * value / height[height > 0]
+    highest = value - _LEAST_EXCESS * value / height
     for step in (dx + width * dy for dx, dy in STEPS):
         top = (value >= flat[index + step]) & (value >= flat[index - step])
         ridge |= top & (flat[index + 2 * step] + flat[index - 2 * step] < 2 * highest)
-    index = index[ridge]
+    return index[ridge]
 
-    around = index[:, None] + offsets
-    stamps, core_noise = flat[around], np.ones(len(index))
+
+def _cut_stamps(
+    patch: Patch, index: np.ndarray, cold: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the stamps and the centres' noise, as `widest_psf` takes them."""
+    around = index[:, None] + DX + patch.data.shape[1] * DY
+    stamps, core_noise = patch.data.ravel()[around], np.ones(len(index))
     if patch.error is not None:
         # An error map may hold the hit's own photon noise, which its surround lacks.
         noise = _noise_around(patch, index)
@@ -124,30 +137,18 @@ def find_suspects(patch: Patch) -> Suspects:
     dead = np.isin(around, cold, kind="table")
     dead &= ~((stamps < 0) & (stamps > -_DEEPEST_LOBE * stamps[:, CENTRE, None]))
     stamps[dead | patch.bad.ravel()[around]] = UNKNOWN
-    limits = widest_psf(stamps, core_noise, _sky_covariance(significance, patch.bad))
-    brightest = np.where(stamps < UNKNOWN, stamps, 0).max(axis=1)
-    outshone = brightest > _RING_CONTRAST * stamps[:, CENTRE]
-    limits[:, outshone & (limits[0] > SHARPEST_PSF)] *= _RING_SHARPNESS
-    keep = limits[1] < np.inf
-    stamps, height = stamps[keep], stamps[keep, CENTRE]
-    peak = round_width(stamps, _BRIGHTNEIGHBOUR)
+    return stamps, core_noise
+
+
+def _describe(stamps: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the ``width``, ``peak_width``, ``height`` and ``wings`` of `Suspects`."""
+    height, peak = stamps[:, CENTRE], round_width(stamps, _BRIGHT_NEIGHBOUR)
     peak[height < _BRIGHT_PEAK] = np.nan
     # The ripples of a resampling kernel are no wings.
     rippled = stamps.min(axis=1) < -_LEAST_HEIGHT
     wings = np.where(rippled, 0, np.median(stamps[:, _CORNERS], axis=1) / height)
     wings[height < np.maximum(_BRIGHT_PEAK, stamps[:, NEIGHBOURS].max(axis=1))] = np.nan
-    columns = np.array(
-        [
-            *limits[:, keep],
-            rough_width(stamps),
-            peak,
-            height,
-            wings,
-        ],
-        "f4",
-    )
-    x, y = np.array(patch.position(np.r_[index[keep], cold]), np.int32)
-    return Suspects(x, y, *np.pad(columns, [(0, 0), (0, len(cold))]))
+    return rough_width(stamps), peak, height, wings
 
 
 def _noise_around(patch: Patch, index: np.ndarray) -> np.ndarray:
@@ -168,6 +169,9 @@ def _find_cold(patch: Patch, low: np.ndarray, lit: np.ndarray) -> np.ndarray:
         return (level - flat[index]) / error
 
     # A sky that was put too high is below zero too, but so is all that is near it.
+    # Most of a wide hollow is ruled out by a few pixels, which bounds the memory.
+    rim = [flat[low + step] for step in offsets[:: 2 * REACH]]
+    low = low[depth(low, np.max(rim, axis=0)) > _COLD / 2]
     level = np.sort(flat[low[:, None] + offsets], axis=1)[:, 3 * len(DX) // 4]
     low = low[depth(low, np.minimum(level, 0)) > _COLD]
     low = low[flat[low] < -_COLD * _noise_around(patch, low)]
