@@ -82,8 +82,13 @@ class Ridges(NamedTuple):
         scaled.paint(canvas, Tile.whole(canvas.shape))
         self.image[canvas > 0] = np.nan
 
-    def half_width(self, start: complex, end: complex, sign: float = 1.0) -> float:
-        """Return, in bins, how far from a line the ridge along it can still be seen."""
+    def half_width(
+        self, start: complex, end: complex, sign: float = 1.0, *, share: float = 0.0
+    ) -> float:
+        """Return, in bins, how far from a line the ridge along it can still be seen.
+
+        It counts as unseen below some ``share`` of its height too.
+        """
         along = np.linspace(start, end, min(int(abs(end - start)) + 2, _CUTS))
         across = np.arange(-_WIDEST, _WIDEST + _STEP, _STEP)
         normal = 1j * (end - start) / abs(end - start)
@@ -92,7 +97,7 @@ class Ridges(NamedTuple):
         for side in (profile[middle:], profile[middle::-1]):
             # What is level, or hidden, is the ground on which the ridge stands.
             height = np.nan_to_num(side - max(median_of_known(side[middle // 2 :]), 0))
-            floor = min(_FAINT / self.scatter, height[0] / 4)
+            floor = max(min(_FAINT / self.scatter, height[0] / 4), share * height[0])
             widths.append(_STEP * np.argmax(np.r_[height, -np.inf] <= floor))
         return max(*widths, 1.0)
 
