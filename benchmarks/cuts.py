@@ -8,6 +8,7 @@ strong, which the exact relation allows, since a cut's noise does not cancel.
 """
 
 import sys
+from itertools import pairwise
 
 import numpy as np
 from astropy.table import vstack
@@ -87,7 +88,7 @@ def report(rows):
     share = np.sum(rows, axis=(0, 1))[:, 0, 3]
     names = [
         *RULES,
-        *(f"photo-z {a} to {b}" for a, b in zip(EDGES, EDGES[1:], strict=False)),
+        *(f"photo-z {a} to {b}" for a, b in pairwise(EDGES)),
     ]
     print(f"{len(rows)} skies{'weight':>21}{'m':>20}{'uncorrected':>20}")
     for name, kept, values, errors in zip(

@@ -40,7 +40,7 @@ def six_pointings(seed, side, **options):
 
 
 def six(fields, bright=False):
-    """The whole pipeline, with PSFs from the stars."""
+    """Run the whole pipeline, with PSFs from the stars."""
     rows, alarms, g = [], 0, 0.05
     for seed in range(fields):
         options = {"spacing": 6.5, "galaxy_magnitudes": (23, 25)} if bright else {}
@@ -99,9 +99,7 @@ def precision(fields):
 
     value, error = jackknife(rows, gain)
     print(f"effective galaxies over a perfect mean stack: {value:.3f} +- {error:.3f}")
-    print(
-        f"time over that of one by one: {seconds[0] / seconds[1]:.2f} ({seconds / fields} s)"
-    )
+    print(f"time over one by one: {seconds[0] / seconds[1]:.2f} ({seconds / fields} s)")
 
 
 def _padded(image, side=201):
@@ -176,7 +174,7 @@ def undersampled(fields):
 
 
 def blends(fields):
-    """Groups of two to four, each sheared about its centre, in one image."""
+    """Measure groups of two to four, each sheared about its centre, in one image."""
     g, side, step, rows = 0.004, 1024, 64, []
     psf = sh.SimulatedPSF(3.5, (0.03, -0.02))
     estimator = sh.ShearEstimator(psf.image(0, 0), noise="white")
@@ -244,13 +242,11 @@ def colours(fields):
                 colour = -2.5 * np.log10((table["flux_g"] / table["flux_i"]).value)
             offsets.append(np.nanmedian(colour - stars["mag_g"] + stars["mag_i"]))
         error = np.std(offsets, ddof=1) / np.sqrt(fields)
-        print(
-            f"stars' colours, g seeing {seeing}\": {np.mean(offsets):+.4f} +- {error:.4f} mag"
-        )
+        print(f"g - i, seeing {seeing}: {np.mean(offsets):+.4f} +- {error:.4f} mag")
 
 
 def memory(_):
-    """The most that NumPy holds, beyond the inputs, with a checkpoint folder."""
+    """Find the most that NumPy holds, beyond the inputs, with a checkpoint folder."""
     base = sh.Pointing((1024, 1024))
     made = sh.simulate_exposures(
         [base], seed=1, sky=sh.draw_sky(220, seed=1, star_density=8)

@@ -94,8 +94,8 @@ def build_psf(
     Warns
     -----
     ShapeletsWarning
-        If there are fewer than ten stars, they are too undersampled to fix it, or the model
-        fits them poorly.
+        If there are fewer than ten stars, they are too undersampled to fix it, or the
+        model fits them poorly.
     """
     if degree is not None:
         checked_order(degree, MAX_DEGREE, "degree")

@@ -30,7 +30,8 @@ from .options import EstimatorOptions
 from .sharp import warn_of_sharp_sources
 from .table import FluxScale, ShearTable, make_shear_table
 
-# In samples of the PSF, with the pixel response. Below this, its aliasing takes the bias past 0.2%.
+# In samples of the PSF, with the pixel response. Below this, its aliasing takes the
+# bias past 0.2%.
 _MIN_FWHM = 2.45
 # Leaving out this share of the weight, by brightness, can bias the shear by 0.1%.
 _MAX_OUTSIDE_SHARE = 0.005
@@ -347,9 +348,9 @@ class PeakEstimator(ABC, Generic[_Sums]):
         if samples < _MIN_FWHM:
             yield (
                 f"the PSF's image is undersampled ({samples:.2f} samples across its "
-                f"FWHM, under {_MIN_FWHM:g}): its aliasing biases the shear, by 0.3% just "
-                "below that and by a percent or more under 1.7. Give an oversampled "
-                "model, or let the PSF be built from the stars"
+                f"FWHM, under {_MIN_FWHM:g}): its aliasing biases the shear, by 0.3% "
+                "just below that and by a percent or more under 1.7. Give an "
+                "oversampled model, or let the PSF be built from the stars"
             )
         if band.beta < 0.9 * band.smallest_beta:
             yield (

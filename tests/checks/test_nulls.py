@@ -1,4 +1,4 @@
-"""Each null test passes on random shapes, and fails on the pattern that it looks for."""
+"""Each null test passes on random shapes, and fails on the pattern it looks for."""
 
 import numpy as np
 import pytest
