@@ -1,6 +1,6 @@
 """Bias and coverage of cluster masses, from pixels.
 
-Usage: python benchmarks/mass_bias.py FOLDER [--clusters 120] [--bands i|g,i]
+Usage: python benchmarks/mass_bias.py FOLDER [--scene core] [--clusters 120] [--bands i]
 
 Each cluster is drawn twice, the second time with its galaxies turned by 90 degrees and
 its noise reversed, which cancels much of the scatter. The catalogues are kept in
@@ -11,6 +11,7 @@ import argparse
 import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import galsim
 import numpy as np
@@ -25,27 +26,44 @@ from astropy_shapelets.simulate.colors import BANDS, galaxy_colors
 
 COSMOLOGY = FlatLambdaCDM(70, 0.3)
 CENTER = SkyCoord(150, 2, unit="deg")
-SIDE, PIXEL = 1024, 0.3
+PIXEL = 0.3
 LENS_REDSHIFTS = 0.25, 0.35
-R_MIN = 0.15 * u.Mpc
 # Galaxies within r200 of a cluster of 1e15 Msun, down to 5.5 magnitudes below a giant.
 MEMBERS = 500
 # The cut keeps galaxies this much bluer in g - i than the cluster's red sequence.
 COLOR_MARGIN = 0.4
 
 
-def draw_cluster(seed):
-    rng = np.random.default_rng(seed)
-    return rng.uniform(6e14, 15e14), rng.uniform(3, 5), LENS_REDSHIFTS[seed % 2]
+class Scene(NamedTuple):
+    """A field's side in pixels, the least radius in Mpc, and the halos' ranges."""
+
+    side: int
+    r_min: float
+    masses: tuple[float, float]
+    concentrations: tuple[float, float]
+
+    def cluster(self, seed):
+        rng = np.random.default_rng(seed)
+        halo = rng.uniform(*self.masses), rng.uniform(*self.concentrations)
+        return *halo, LENS_REDSHIFTS[seed % 2]
 
 
-def measure(seed, twin, bands):
+# The core of a heavy cluster is the harder test, and gives the same error much sooner.
+SCENES = {
+    "wide": Scene(1024, 0.15, (6e14, 15e14), (3, 5)),
+    "core": Scene(640, 0.08, (12e14, 18e14), (4, 6)),
+}
+
+
+def measure(scene, seed, twin, bands):
     """Return the catalogue of one cluster, with the truth about each row."""
-    mass, concentration, z = draw_cluster(seed)
+    mass, concentration, z = scene.cluster(seed)
     pointings = {
-        "i": sh.Pointing((SIDE, SIDE), pixel_scale=PIXEL, psf=0.8, sky_level=700),
+        "i": sh.Pointing(
+            (scene.side, scene.side), pixel_scale=PIXEL, psf=0.8, sky_level=700
+        ),
         "g": sh.Pointing(
-            (SIDE, SIDE),
+            (scene.side, scene.side),
             band="g",
             pixel_scale=PIXEL,
             psf=0.95,
@@ -56,7 +74,7 @@ def measure(seed, twin, bands):
     made = sh.simulate_exposures(
         [pointings[band] for band in sorted(bands, reverse=True)],
         seed=seed,
-        sky=sh.draw_sky(SIDE * PIXEL + 15, seed=seed, star_density=2),
+        sky=sh.draw_sky(scene.side * PIXEL + 15, seed=seed, star_density=2),
         shear=galsim.NFWHalo(0.7 * mass, concentration, z),
         members=round(MEMBERS * mass / 1e15),
         center=CENTER,
@@ -89,17 +107,17 @@ def field_redshifts(tables):
     return sh.redshift_distribution(vstack(rows), "z")
 
 
-def fit_all(tables, use_column):
+def fit_all(scene, tables, use_column):
     """Return the mass over the truth, and its interval and error likewise."""
     sources = {
         z: field_redshifts(
-            t for (seed, _), t in tables.items() if draw_cluster(seed)[2] == z
+            t for (seed, _), t in tables.items() if scene.cluster(seed)[2] == z
         )
         for z in LENS_REDSHIFTS
     }
     found = []
     for (seed, _), table in tables.items():
-        mass, concentration, z = draw_cluster(seed)
+        mass, concentration, z = scene.cluster(seed)
         fit = sh.fit_nfw(
             table,
             CENTER,
@@ -107,15 +125,15 @@ def fit_all(tables, use_column):
             z_source="z" if use_column else sources[z],
             cosmology=COSMOLOGY,
             concentration=concentration,
-            r_min=R_MIN,
+            r_min=scene.r_min * u.Mpc,
         )
         values = u.Quantity([fit.mass, *fit.mass_interval, fit.mass_err]).value
         found.append([*values / mass, fit.significance])
     return np.transpose(found)
 
 
-def report(name, tables, use_column=False):
-    ratio, low, high, error, significance = fit_all(tables, use_column)
+def report(scene, name, tables, use_column=False):
+    ratio, low, high, error, significance = fit_all(scene, tables, use_column)
     pairs = ratio.reshape(-1, 2).mean(1)
     bias, doubt = pairs.mean() - 1, pairs.std(ddof=1) / np.sqrt(len(pairs))
     inside = np.mean((low < 1) & (high > 1))
@@ -131,6 +149,7 @@ def report(name, tables, use_column=False):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--scene", default="core", choices=list(SCENES))
     parser.add_argument("--clusters", type=int, default=120)
     parser.add_argument("--bands", default="g,i", choices=["i", "g,i"])
     parser.add_argument("--seconds", type=float, default=np.inf)
@@ -138,24 +157,23 @@ def main():
     warnings.simplefilter("ignore", sh.ShapeletsWarning)
     options.folder.mkdir(exist_ok=True)
     bands, start, paths = options.bands.split(","), time.monotonic(), {}
+    scene, prefix = SCENES[options.scene], f"{options.scene}-{''.join(bands)}"
     for seed, twin in np.ndindex(options.clusters, 2):
-        path = paths[seed, twin] = (
-            options.folder / f"{''.join(bands)}-{seed}-{twin}.parquet"
-        )
+        path = paths[seed, twin] = options.folder / f"{prefix}-{seed}-{twin}.parquet"
         if not path.exists():
             if time.monotonic() - start > options.seconds:
                 return print(f"stopped at cluster {seed}")
-            write_parquet(path, measure(seed, bool(twin), bands))
+            write_parquet(path, measure(scene, seed, bool(twin), bands))
     tables = {key: read_parquet(path) for key, path in paths.items()}
     print(f"{options.clusters} clusters, each twice")
-    report("true redshift of each source", tables, use_column=True)
-    report("no cut, the field's distribution", tables)
+    report(scene, "true redshift of each source", tables, use_column=True)
+    report(scene, "no cut, the field's distribution", tables)
     if len(bands) > 1:
         cut = {
-            key: sh.select_sources(t, blue(draw_cluster(key[0])[2]))
+            key: sh.select_sources(t, blue(scene.cluster(key[0])[2]))
             for key, t in tables.items()
         }
-        report("colour cut, and its distribution", cut)
+        report(scene, "colour cut, and its distribution", cut)
 
 
 if __name__ == "__main__":
