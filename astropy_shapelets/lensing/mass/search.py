@@ -16,6 +16,8 @@ BOUNDS = np.array([(log(1e8), log(5e16)), (log(0.3), log(40)), (-1, 1), (-1, 1)]
 _SMALL_ERROR = 0.02
 # Where no halo fits, the signal that is looked for has the shape of a cluster's.
 _CLUSTER = log(1e14)
+# No known cluster is heavier; to be taken for one, a halo must win by three sigmas.
+_HEAVIEST, _DECISIVE = log(5e15), 9.0
 # Of the finite differences in every parameter.
 _STEP = 1e-6
 
@@ -39,8 +41,9 @@ class Search:
         self.data, self.free = data, free
         self._e, self._scale = data.e, data.rough_scale
         # The misfit is flat at small masses, so a descent needs a good start.
-        masses = np.linspace(BOUNDS[MASS, 0], BOUNDS[MASS, 1], 30)
-        start = min((np.r_[mass, start[1:]] for mass in masses), key=self._chi2)
+        masses = np.linspace(BOUNDS[MASS, 0], BOUNDS[MASS, 1], 40)
+        misfits = np.array([self._chi2(np.r_[mass, start[1:]]) for mass in masses])
+        start = np.r_[masses[choose_minimum(masses, misfits)], start[1:]]
         self.best = self._descend(start, free)
         self.is_empty = self._chi2(self.best) >= 0
         self.covariance, self._scale = self._errors()
@@ -138,6 +141,23 @@ class Search:
         covariance = inverse @ scatter @ inverse
         scale = covariance[0, 0] / inverse[0, 0] if inverse[0, 0] > 0 else self._scale
         return covariance, max(scale, 1e-20 * self._scale)
+
+
+def choose_minimum(masses: np.ndarray, misfits: np.ndarray) -> int:
+    """Return the index of the best of some rising ln(mass), given their chi-squares.
+
+    Shapes under ``g`` and ``1 / g`` look alike. So in a small field, a halo so heavy
+    that its critical curve takes in the sources can mimic the true one. It is chosen
+    only if no lighter minimum comes near.
+    """
+    best, inner = int(misfits.argmin()), misfits[1:-1]
+    if masses[best] < _HEAVIEST:
+        return best
+    dips = 1 + np.flatnonzero((inner < misfits[:-2]) & (inner <= misfits[2:]))
+    dips = dips[
+        (masses[dips] < _HEAVIEST) & (misfits[dips] < misfits[best] + _DECISIVE)
+    ]
+    return int(dips[misfits[dips].argmin()]) if len(dips) else best
 
 
 def _halo(parameters: np.ndarray) -> Halo:

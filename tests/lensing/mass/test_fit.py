@@ -16,6 +16,7 @@ from astropy_shapelets import (
     redshift_distribution,
     shear_profile,
 )
+from astropy_shapelets.lensing.mass.search import choose_minimum
 
 REDSHIFTS = 0.2, 0.45, 0.8, 2.0
 
@@ -162,6 +163,13 @@ def test_no_signal_gives_an_upper_limit_that_holds(make_cluster):
     masses, limits = np.transpose(limits)
     assert np.mean(limits > 3e13) >= 0.9
     assert 0 < np.mean(masses == 0) < 0.6
+
+
+@pytest.mark.parametrize(("heavy", "chosen"), [(-24, 2), (-40, 5)])
+def test_a_monster_that_mimics_the_halo_must_win_clearly(heavy, chosen):
+    masses = np.log([1e13, 3e14, 1e15, 3e15, 8e15, 1.5e16, 3e16])
+    misfits = np.array([-1, -17, -21, -17, -11, heavy, 46])
+    assert choose_minimum(masses, misfits) == chosen
 
 
 def test_the_wrong_sign_is_reported_and_gives_no_tight_limit(lens, noisy):
