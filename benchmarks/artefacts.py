@@ -1,4 +1,4 @@
-"""What each artefact does to the shear of crowded CatSim fields, with default settings.
+"""What each artefact does to the shear of crowded CatSim fields.
 
 Each field is measured with and without the artefact on four images: at +-0.1 in g1, and
 again with each galaxy turned by 90 degrees and the noise negated. The galaxies keep
@@ -217,7 +217,8 @@ def time_the_search():
     defects = [SIGMA * everything(np.random.default_rng(k)) for k in range(4)]
     for name, fields in ("clean", parts), ("all", np.add(parts, defects)):
         image = (np.block([[*fields[:2]], [*fields[2:]]]) + noise).astype(np.float32)
-        runs = [measure_image(image).seconds for _ in range(3)]
+        options = {"psf": Seeing().image(), "checks": False}
+        runs = [measure_image(image, **options).seconds for _ in range(2)]
         print(name, {step: round(min(r[step] for r in runs), 2) for step in runs[0]})
 
 

@@ -118,3 +118,11 @@ def test_the_bright_star_of_a_real_frame_has_four_spikes(data_dir):
     spikes = [band for band in found.bands if band.reason == MaskReason.SPIKE]
     angles = [np.degrees(np.arctan2(b.y1 - b.y0, b.x1 - b.x0)) % 90 for b in spikes]
     assert angles == pytest.approx([45] * 4, abs=4)
+
+
+def test_the_large_galaxies_of_a_real_space_image_are_no_trails_or_stars(data_dir):
+    (path,) = data_dir.glob("jwst_nircam_f200w/*stamp.fits")
+    image = read_image(path, error=path.with_suffix(".noise.fits"))
+    flat = remove_sky(Exposure(image), 128, trust_error=True)
+    found = ArtefactSearch(flat, KINDS).given_psf(1.8, 2.1).artefacts
+    assert not (found.bands or found.subtracted) and len(found.spots.x) < 30

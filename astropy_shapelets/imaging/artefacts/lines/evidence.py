@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ...tiles import Tile
 from ..overview import BIN, median_of_known
 from .ridges import Ridges, is_smooth, mean_of_sides, without_sources
 
@@ -108,8 +109,10 @@ def is_trail(ridges: Ridges, line: Line) -> bool:
 def is_ridge(ridges: Ridges, line: Line) -> bool:
     """Tell whether a short line is one slender thing, and not a row of galaxies."""
     points, sides, height = _visible(ridges, line)
-    return (
-        len(points) >= SHORTEST / 2
+    # Along the image's edge, any slope would pass for the one side of a ridge.
+    depth = Tile.whole(ridges.image.shape).depth(points.real, points.imag)
+    return bool(
+        np.sum(depth > FLANKS[0]) >= SHORTEST / 2
         and _is_unbroken(ridges, sides)
         and is_smooth(height)
         and line.length > _SLENDER * ridges.half_width(*line, share=0.5)
