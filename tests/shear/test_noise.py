@@ -16,7 +16,6 @@ from astropy_shapelets import (
 from astropy_shapelets.shear.engine.filtering import FilteredTile
 from astropy_shapelets.shear.engine.holes import Holes
 from astropy_shapelets.shear.engine.noise.coefficients import CoefficientNoise
-from astropy_shapelets.shear.engine.projection import project
 
 KERNEL = np.outer([0.3, 1, 0.3], [0.5, 1, 0.2])
 KERNEL /= np.linalg.norm(KERNEL)
@@ -41,7 +40,7 @@ def on_grid(setup, pixels):
     """Return the coefficients at a grid of independent positions."""
     y, x = np.mgrid[STEP : SIDE - STEP : STEP, STEP : SIDE - STEP : STEP].reshape(2, -1)
     filtered = filter_pixels(setup, pixels.astype(np.float32))
-    return project(filtered, x + 0.25, y - 0.5, 8)
+    return filtered.sheet.project(x + 0.25, y - 0.5, 8)
 
 
 def assert_covariance(samples, predicted):
@@ -108,7 +107,7 @@ def test_poisson_terms_match_the_pixel_sum_for_a_sheared_source(psf, draw, lumpy
     ) / 0.02
     expected = response.shear_terms(covariance(lumpy))[0] - response.reduce(change)
     filtered = filter_pixels(setup, draw(lumpy, 97))
-    light = project(filtered, np.array([48.0]), np.array([48.0]), 8)
+    light = filtered.sheet.project(np.array([48.0]), np.array([48.0]), 8)
     found = np.tensordot(light[0], noise.source_terms, 1)[0]
     assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
 
