@@ -183,7 +183,7 @@ def test_one_based_catalogues(run, field, tmp_path):
         ("image.fits -o out.asdf --psf newer.asdf", "newer"),
         ("image.fits -o out.asdf --catalog notes.txt", "header line"),
         ("absent.fits -o out.asdf --n-max 100000", "n_max"),
-        ("absent.fits -o out.txt", ".asdf, .fits or .ecsv"),
+        ("absent.fits -o out.txt", ".asdf, .fits, .ecsv or .parquet"),
         ("absent.fits -o nowhere/out.asdf", "nowhere does not exist"),
         ("absent.fits -o ones.fits", "--overwrite"),
         ("absent.fits -o out.asdf --plot page.doc", ".png"),

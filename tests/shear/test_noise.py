@@ -13,9 +13,9 @@ from astropy_shapelets import (
     ShearEstimator,
     simulate_field,
 )
-from astropy_shapelets.shear.engine.filtering import FilteredTile
 from astropy_shapelets.shear.engine.holes import Holes
 from astropy_shapelets.shear.engine.noise.coefficients import CoefficientNoise
+from astropy_shapelets.shear.engine.projection import Sheet
 
 KERNEL = np.outer([0.3, 1, 0.3], [0.5, 1, 0.2])
 KERNEL /= np.linalg.norm(KERNEL)
@@ -27,7 +27,8 @@ def filter_pixels(setup, pixels):
     """Filter an array as it is, with wrap-around and no mending."""
     terms = setup._constant_white_noise
     values = terms.deconvolution.apply(pixels, 0, 0)
-    return FilteredTile(setup, None, None, np.zeros(2), values, None, None, None, terms)
+    conversion = terms.deconvolution.conversion
+    return Sheet(values, np.zeros(2), setup.band, conversion, np.eye(2))
 
 
 def correlated(seed, shape, kernel=KERNEL):
@@ -40,7 +41,7 @@ def on_grid(setup, pixels):
     """Return the coefficients at a grid of independent positions."""
     y, x = np.mgrid[STEP : SIDE - STEP : STEP, STEP : SIDE - STEP : STEP].reshape(2, -1)
     filtered = filter_pixels(setup, pixels.astype(np.float32))
-    return filtered.sheet.project(x + 0.25, y - 0.5, 8)
+    return filtered.project(x + 0.25, y - 0.5, 8)
 
 
 def assert_covariance(samples, predicted):
@@ -107,7 +108,7 @@ def test_poisson_terms_match_the_pixel_sum_for_a_sheared_source(psf, draw, lumpy
     ) / 0.02
     expected = response.shear_terms(covariance(lumpy))[0] - response.reduce(change)
     filtered = filter_pixels(setup, draw(lumpy, 97))
-    light = filtered.sheet.project(np.array([48.0]), np.array([48.0]), 8)
+    light = filtered.project(np.array([48.0]), np.array([48.0]), 8)
     found = np.tensordot(light[0], noise.source_terms, 1)[0]
     assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
 

@@ -84,7 +84,9 @@ def test_a_weight_responds_as_really_sheared_images_do(
 
     _, response, plain = selected(0)
     expected = (selected(2e-3)[0] - selected(-2e-3)[0]) / 4e-3
-    assert_allclose(response[:, 1], expected, atol=0.1 * abs(plain - expected[1]))
+    tolerance = 0.1 * abs(plain - expected[1])
+    assert_allclose(response[0, 1], expected[0], rtol=2e-3, atol=tolerance)
+    assert_allclose(response[1, 1], expected[1], atol=tolerance)
 
 
 def test_hard_cuts_are_unbiased_only_with_their_response():

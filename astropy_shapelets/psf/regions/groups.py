@@ -44,6 +44,8 @@ _CHANCE, _SHORT_BORDER = 0.02, 0.8
 # A group's area is its members' triangles with no side over so many times the usual.
 # At its ragged edge it may take in a few sharper stars: this share of its own number.
 _LONGEST_SIDE, _STRAYS = 2.0, 0.15
+# Few sources are larger than the stars by this, in log size, unless they are galaxies.
+_GALAXY_EXCESS = 0.2
 
 
 class Samples(NamedTuple):
@@ -107,20 +109,23 @@ def find_groups(samples: Samples) -> list[Group]:
         member = forest.root[:, None] == roots
         shared = _count_links(member, samples.position)[*pairs.T]
         gains = forest.gains(*roots[pairs.T]) + _SEAM_COST + _LINK_COST * shared
-        gains[shared == 0] = -np.inf
+        # Groups that galaxies have kept apart need no seam, but may still be alike.
+        gains[shared == 0] -= _SEAM_COST + _DECISIVE
         if gains.max() < 0:
             break
         forest.join_best([roots[pairs[gains.argmax()]].tolist()])
     groups = [forest.group(root) for root in roots.tolist()]
     groups.sort(key=lambda group: -group.evidence)
-    # Of rival groups in one area the smallest sources are the stars.
-    rivals = [group for group in groups if group.evidence > groups[0].evidence / 3]
-    kept = sorted(rivals, key=lambda g: np.median(samples.points[g.rows, 0]))[:1]
+    # Of rival groups in one area the smallest sources are the stars, so they go first.
+    least = groups[0].evidence / 3 if groups else 0
+    groups.sort(key=lambda group: np.median(samples.points[group.rows, 0]))
+    kept = [group for group in groups if group.evidence > least][:1]
     for group in groups:
         if (
             group is not kept[0]
             and _stands_apart(group, kept, samples.position)
             and not _surrounds(group, kept, samples)
+            and not _is_common(group, kept[0], samples)
         ):
             kept.append(group)
     return sorted(kept, key=lambda group: -group.evidence)
@@ -270,3 +275,13 @@ def _surrounds(group: Group, others: list[Group], samples: Samples) -> bool:
     compact = np.append(sides.max(1) < _LONGEST_SIDE * np.median(sides), False)
     inside = compact[mesh.find_simplex(samples.position[rows])]
     return bool(inside.sum() > 1 + _STRAYS * len(group.rows))
+
+
+def _is_common(group: Group, stars: Group, samples: Samples) -> bool:
+    """Tell whether a group is a chance clump of galaxies, whose like is everywhere."""
+    typical = np.median(samples.points[group.rows], axis=0)
+    if typical[0] - np.median(samples.points[stars.rows, 0]) < _GALAXY_EXCESS:
+        return False
+    gap = np.linalg.norm(samples.points - typical, axis=1)
+    alike = gap < 3 * np.hypot(samples.sigma, group.scatter)
+    return bool(np.delete(alike, group.rows).sum() > len(group.rows))

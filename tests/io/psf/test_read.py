@@ -237,7 +237,8 @@ def test_stsci_grid(data_dir):
     arguments = X + 506, Y + 506, 1, 506.3, 506.1
     image = grid.evaluate(*arguments)
     ours = VaryingShapeletPSF.from_gridded_psf(grid).evaluate(*arguments)
-    assert_allclose(ours, image / image.sum(), atol=0.02 * ours.max())
+    # The model keeps the grid's zero point, which is for a small aperture.
+    assert_allclose(ours, image, atol=0.02 * ours.max())
 
 
 def test_tiny_tim_with_its_broken_card(data_dir):

@@ -84,13 +84,18 @@ def test_each_galaxy_responds_as_really_sheared_exposures_do(runs):
 
 def test_a_weight_on_another_bands_flux_responds_likewise(runs):
     def rule(t):
-        return 1 / (1 + (t["flux_g"] / (500 * u.nJy)) ** 4)
+        return np.exp(-t["flux_g"] / (1000 * u.nJy))
 
     tables = usable(runs)
     plain, plus, minus = (select_sources(table, rule) for table in tables)
-    found = (plus["e2"] - minus["e2"]).sum() / 0.02
-    uncorrected = tables[0]["r22"] @ plain["selected"]
-    assert abs(plain["r22"].sum() - found) < 0.1 * abs(uncorrected - found)
+    # What the weight's own change adds, with the rows' errors taken out of both.
+    weight = plain["selected"]
+    found = (
+        plus["e2"] - minus["e2"] - weight * (tables[1]["e2"] - tables[2]["e2"])
+    ).sum()
+    predicted = (plain["r22"] - weight * tables[0]["r22"]).sum()
+    assert predicted == pytest.approx(found / 0.02, rel=0.1)
+    assert predicted > 0.005 * plain["r22"].sum()
 
 
 def test_stars_have_no_size_and_their_true_flux_and_place(runs):
@@ -108,7 +113,7 @@ def test_a_galaxys_colour_does_not_change_its_shape(sky, runs):
     """Bands added with weights that change with wavenumber would fail this."""
     bluer = sky.copy()
     bluer["mag_g"] -= 1.5
-    table, truth = measure((0, 0), bluer)
+    table, truth = measure((0, 0), bluer, beta=runs[0][0].meta["beta"])
     before, after = usable([runs[0], (table, truth)])
     change = after["size"] - before["size"]
     assert np.median(np.abs(change)) < 1e-3

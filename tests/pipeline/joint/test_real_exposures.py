@@ -31,7 +31,6 @@ def test_abell_2744_shears_the_jwst_galaxies_tangentially(data_dir, tmp_path):
     assert [each["used"] for each in table.meta["exposures"]] == [True, True]
     cluster = SkyCoord(3.58626, -30.40017, unit="deg")
     (ring,) = shear_profile(table, cluster, bins=[2, 6] * u.arcmin)
-    print(ring)
     assert ring["g_t"] == pytest.approx(0.10, abs=0.04)
     assert ring["g_t"] > 4 * ring["g_t_err"]
     assert abs(ring["g_x"]) < 3 * ring["g_x_err"]
@@ -77,7 +76,8 @@ def test_three_coadds_on_one_grid(data_dir):
     assert abs(result.shear.g2) < 3 * result.shear.g2_err < 0.1
     # Stars lie on a narrow line in colour, whatever each band's seeing.
     stars = table[(table["snr"] > 150) & (np.abs(table["size"]) < 0.03)]
-    stars = stars[stars["flux_J"] > 50 * stars["flux_err_J"]]
+    for band in "gYJ":
+        stars = stars[stars[f"flux_{band}"] > 30 * stars[f"flux_err_{band}"]]
     blue, red = (
         2.5 * np.log10(np.array(stars[f"flux_{b}"] / stars[f"flux_{a}"]))
         for a, b in ("gY", "YJ")
