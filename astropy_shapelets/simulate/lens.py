@@ -62,7 +62,7 @@ def lens_sky(sky: Table, halo: "NFWHalo", magnify: bool, seed: Seed) -> Table:
     with warnings.catch_warnings():
         # NumPy's remark on GalSim's guard against a source at the very centre.
         warnings.filterwarnings("ignore", "'where' used without 'out'")
-        gamma = strength * np.array(halo.getShear(place, far, reduced=False))
+        gamma = strength * np.reshape(halo.getShear(place, far, reduced=False), (2, -1))
     inverse = (1 - kappa) ** 2 - (gamma**2).sum(0)
     keep = (kappa < 1) & (inverse > 1 / _MAX_MAGNIFICATION)
     if magnify:

@@ -81,6 +81,8 @@ def test_two_peaks_are_deconvolved():
     assert errors[2] < 0.1
 
 
+# Older gwcs remarks on any spectral axis in km/s.
+@pytest.mark.filterwarnings("ignore:Physical type may be ambiguous")
 @pytest.mark.parametrize("unit", [u.AA, u.GHz, KMS])
 @pytest.mark.parametrize(
     ("region", "lsf"),

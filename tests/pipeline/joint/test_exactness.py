@@ -84,7 +84,7 @@ def test_each_galaxy_responds_as_really_sheared_exposures_do(runs):
 
 def test_a_weight_on_another_bands_flux_responds_likewise(runs):
     def rule(t):
-        return np.exp(-t["flux_g"] / (1000 * u.nJy))
+        return 1 / (1 + np.exp(t["flux_g"] / (700 * u.nJy) - 1))
 
     tables = usable(runs)
     plain, plus, minus = (select_sources(table, rule) for table in tables)
