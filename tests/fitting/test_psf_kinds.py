@@ -1,5 +1,7 @@
 """Models given as the PSF keep their shape and their units."""
 
+import warnings
+
 import galsim
 import numpy as np
 import pytest
@@ -15,6 +17,10 @@ from astropy_shapelets import (
     ShearEstimator,
     decompose,
 )
+
+# photutils 3.1 deprecates this, but users still hold such models.
+with warnings.catch_warnings(action="ignore"):
+    _COMPOUND = make_psf_model(Moffat2D(gamma=3, alpha=3), x_name="x_0", y_name="y_0")
 
 
 def test_an_elliptical_psf_keeps_its_shear():
@@ -38,7 +44,7 @@ TURNED = galsim.Gaussian(sigma=3**0.5).shear(q=0.75, beta=0.4 * galsim.radians)
     [
         (MoffatPSF(alpha=3, beta=3, x_0=310.3, y_0=-77, flux=5 * u.Jy), MOFFAT),
         (
-            make_psf_model(Moffat2D(gamma=3, alpha=3), x_name="x_0", y_name="y_0"),
+            _COMPOUND,
             MOFFAT,
         ),
         (Gaussian2D(7 * u.Jy, *[50.5, 60, 2, 1.5] * u.pix, theta=0.4), TURNED),
