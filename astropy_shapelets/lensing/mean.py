@@ -112,11 +112,6 @@ def mean_shear(table: ShearSource) -> MeanShear:
     return result
 
 
-def in_common_axes(table: Table) -> tuple[ShearTerms, float]:
-    """Return a table's terms in the axes of its mean, and the largest turn needed."""
-    return _carry(table, shear_terms(table), _find_axes(table), _NEGLIGIBLE_TURN)
-
-
 def _find_axes(table: ShearSource) -> tuple[float, float] | None:
     """Return the place on the sky in whose axes shears are added, if there is one."""
     check_shear_columns(table)

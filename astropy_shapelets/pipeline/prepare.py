@@ -16,9 +16,8 @@ from ..imaging.exposure import Exposure
 from ..imaging.masks import mask_defects, mask_saturated_stars
 from ..imaging.regions import sharpen_noise
 from ..imaging.sky import DEFAULT_BOX, remove_sky
-from ..models.kernel.adapter import as_kernel
 from ..psf.build import build_psf
-from ..psf.piecewise import PiecewiseShapeletPSF
+from ..psf.piecewise import PiecewiseShapeletPSF, transfers_of
 from ..psf.varying import VaryingShapeletPSF
 from .records import Stopwatch, collect_warnings
 from .settings import Settings
@@ -123,8 +122,7 @@ class Preparation:
 
 def _widths(psf: PSFLike) -> tuple[float, float]:
     """Return the least `psf_width` anywhere in the field, and the usual FWHM."""
-    pieces = psf.pieces if isinstance(psf, PiecewiseShapeletPSF) else [psf]
-    transfers = [as_kernel(piece).transfer() for piece in pieces]
+    transfers = transfers_of(psf)
     least = min(
         psf_width(transfer.image(x, y, 2 * REACH + 1))
         for transfer in transfers

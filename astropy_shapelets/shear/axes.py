@@ -41,12 +41,3 @@ def sky_axes(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mix = np.zeros((len(turn), 3, 3))
     mix[:, :2, :2], mix[:, :2, 2], mix[:, 2, 2] = turned[:, :, 0], distortion, 1
     return turned[:, :, 0].transpose(0, 2, 1), mix
-
-
-def to_sky_axes(
-    e: np.ndarray, r: np.ndarray, jacobian: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Apply `sky_axes` to ``e`` and ``r``, of shapes ``(n, 2)`` and ``(n, 2, 2)``."""
-    turn, mix = sky_axes(jacobian)
-    terms = turn @ np.concatenate([r, e[:, :, None]], axis=2) @ mix
-    return terms[:, :, 2], terms[:, :, :2]
