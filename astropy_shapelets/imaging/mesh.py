@@ -36,7 +36,8 @@ class MeshAxis:
         """Return the B-splines at each pixel, and the matrix from cells to them.
 
         The curve is a natural cubic spline that goes on straight beyond the last cells,
-        or else is linear between them and level beyond.
+        or else is linear between them and level beyond. It is written out because
+        importing `scipy.interpolate` would slow every start of the command line.
         """
         count = self.count
         if count == 1:
@@ -44,9 +45,8 @@ class MeshAxis:
         place = (np.arange(self.length) - self.start + 0.5) / self.box - 0.5
         inside = place.clip(0, count - 1)
         if not cubic:
-            return (1 - np.abs(inside[:, None] - np.arange(count))).clip(0), np.eye(
-                count
-            )
+            tents = (1 - np.abs(inside[:, None] - np.arange(count))).clip(0)
+            return tents, np.eye(count)
         knots = np.arange(-1, count + 1)
         offset = inside[:, None] - knots
         near, far = ((reach - np.abs(offset)).clip(0) for reach in (1, 2))

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .rules import Rule, apply_rule, check_rule, with_columns
-from .table import TERMS, ShearTable, coupling_names
+from .table import TERMS, ShearTable, as_columns, coupling_names
 
 __all__ = ["select_sources", "tomographic_bins"]
 
@@ -84,9 +84,9 @@ def select_sources(
     check_rule(rule, table, weight, measured, unlensed)
     couplings = {name: _read(table, coupling_names(name)) for name in measured}
     terms = weight * _read(table, TERMS) + _motion_across(rule, table, couplings)
-    changes = _by_name(TERMS, terms)
+    changes = as_columns(TERMS, terms)
     for name, coupling in couplings.items():
-        changes |= _by_name(coupling_names(name), weight * coupling)
+        changes |= as_columns(coupling_names(name), weight * coupling)
     if "selected" in table.colnames:
         weight = weight * _values(table["selected"])
     selected = ShearTable(table, copy=True)
@@ -238,9 +238,3 @@ def _values(column: ArrayLike) -> np.ndarray:
 
 def _read(table: Table, names: Sequence[Sequence[str]]) -> np.ndarray:
     return np.array([[_values(table[name]) for name in row] for row in names])
-
-
-def _by_name(
-    names: Sequence[Sequence[str]], array: np.ndarray
-) -> dict[str, np.ndarray]:
-    return dict(zip(np.ravel(names).tolist(), np.concatenate(array), strict=True))

@@ -69,7 +69,7 @@ def make_shear_table(
     columns = {"label": label, "x": rows.x, "y": rows.y}
     if sky is not None:
         columns |= {"ra": sky[0] << u.deg, "dec": sky[1] << u.deg}
-    terms = _by_name(TERMS, rows.terms)
+    terms = as_columns(TERMS, np.moveaxis(rows.terms, 0, -1))
     columns |= {"snr": rows.snr} | {name: terms[name] for name in sorted(terms)}
     columns |= {"flags": rows.flags.astype(np.int32), "size": rows.size}
     columns |= {"n_peaks": rows.n_peaks}
@@ -79,14 +79,16 @@ def make_shear_table(
         columns[f"flux_err{scale.suffix}"] = rows.flux_err[:, index] * scale.unit
         units[f"flux{scale.suffix}"] = u.Quantity(scale.unit).value
     for index, (name, unit) in enumerate(units.items()):
-        columns |= _by_name(coupling_names(name), rows.coupling[:, index] * unit)
+        coupling = np.moveaxis(rows.coupling[:, index], 0, -1)
+        columns |= as_columns(coupling_names(name), coupling * unit)
     frame = "pixel" if sky is None else "sky"
     return ShearTable(columns, meta={"frame": frame, "version": __version__, **meta})
 
 
-def _by_name(names: Sequence[Sequence[str]], array: np.ndarray) -> dict[str, Any]:
+def as_columns(
+    names: Sequence[Sequence[str]], array: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Split ``array[component, operator, row]`` into the columns with these names."""
     return {
-        name: array[:, i, j]
-        for i, row in enumerate(names)
-        for j, name in enumerate(row)
+        name: array[i, j] for i, row in enumerate(names) for j, name in enumerate(row)
     }

@@ -45,10 +45,10 @@ class Runner(ExitStack):
     ) -> Iterator[tuple[int, Any]]:
         """Yield each item's index and its result or `InputError`, as they finish."""
         if self._distributed is None or not items:
-            yield from enumerate(_attempt(function, item) for item in items)
+            yield from enumerate(attempt(function, item) for item in items)
             return
         client = self._client = self._client or self._connect()
-        futures = [client.submit(_attempt, function, i, pure=False) for i in items]
+        futures = [client.submit(attempt, function, i, pure=False) for i in items]
         indices = {future.key: index for index, future in enumerate(futures)}
         try:
             for future in _as_finished(futures, client):
@@ -127,7 +127,8 @@ def _as_finished(futures: list["Future"], client: "Client") -> Iterator["Future"
                 had_workers = has_workers
 
 
-def _attempt(function: Callable[[_Item], object], item: _Item) -> object:
+def attempt(function: Callable[[_Item], object], item: _Item) -> object:
+    """Return the result or the error: one failure must not cost the other items."""
     try:
         return function(item)
     except Exception as error:

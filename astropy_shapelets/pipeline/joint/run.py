@@ -20,7 +20,7 @@ from ...shear.engine.band import MAX_BETA
 from ...shear.engine.rows import merge_tiles
 from ...shear.joint.stack import margin_for
 from ...shear.scale import RUNG, are_well_resolved, choose_rung
-from ..files.cluster import Runner, explain
+from ..files.cluster import Runner, attempt
 from ..measurement import Measurement, record_run
 from ..records import Stopwatch, collect_warnings
 from ..settings import Settings
@@ -129,7 +129,7 @@ class JointRun:
             for source, key in zip(self.inputs, keys, strict=True)
         ]
         if self.runner is None:
-            return keys, [_attempt(task) for task in tasks]
+            return keys, [attempt(call, task) for task in tasks]
         return keys, self._distribute(tasks)
 
     def _widen(
@@ -232,14 +232,6 @@ class JointRun:
         assert self.runner is not None
         done = dict(self.runner.run(call, tasks))
         return [done[index] for index in range(len(tasks))]
-
-
-def _attempt(task: InspectionTask) -> object:
-    """Run a task; whatever stops one exposure must not cost the others."""
-    try:
-        return task()
-    except Exception as error:
-        return explain(error)
 
 
 def _failures(checks: Sequence[Check], name: str) -> list[Check]:

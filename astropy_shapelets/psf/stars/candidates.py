@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...imaging.exposure import Exposure
+from ...imaging.pixels import nearest
 from ...imaging.sources import Sources
 from ...imaging.statistics import robust_sigma
 from .stamps import (
@@ -63,7 +64,7 @@ def measure_candidates(exposure: Exposure, sources: Sources) -> Candidates | Non
     if sources.ranked:
         # Only the brightest are measured, and only the faintest show the sky.
         rows = np.delete(np.sort(rows), np.s_[wanted:-_SKY_SAMPLES])
-    pixel = _nearest_pixel(position[rows])
+    pixel = nearest(position[rows])
     stamps = read_stamps(exposure, pixel, _HALF_WIDTHS[0])
     quick = _quick_snr(stamps, position[rows] - pixel + _HALF_WIDTHS[0])
     order = np.argsort(-quick, kind="stable")
@@ -85,10 +86,6 @@ def measure_candidates(exposure: Exposure, sources: Sources) -> Candidates | Non
     shapes.flux[lost] = shapes.radius[lost] = shapes.g[lost] = np.nan
     shapes.missing[lost] = 0
     return Candidates(rows, shapes, *_examine_tops(stamps, shapes, level), lost)
-
-
-def _nearest_pixel(position: np.ndarray) -> np.ndarray:
-    return np.floor(position + 0.5).astype(int)
 
 
 def _quick_snr(stamps: Stamps, center: np.ndarray) -> np.ndarray:
@@ -128,7 +125,7 @@ def _measure_on_ample_stamps(
     exposure: Exposure, stamps: Stamps, position: np.ndarray, level: float
 ) -> Shapes:
     """Measure every source, and again on larger stamps those that need it."""
-    pixel, rows = _nearest_pixel(position), np.arange(len(position))
+    pixel, rows = nearest(position), np.arange(len(position))
     shapes, sky = None, np.array(level)
     for half in _HALF_WIDTHS:
         if shapes is not None:
