@@ -147,7 +147,8 @@ def _surely_stars(stars: Stars) -> bool:
 def _check_loss(name: str, area: CellMap, field: Field, peaks: Peaks) -> Check:
     """Test the share of the peaks that lie in an area that is given no weight."""
     lost = np.count_nonzero(area.at(peaks.x, peaks.y)) / max(len(peaks.x), 1)
-    return Check.of(name, lost, _MOST_LOST, area.describe(field.origin) if lost else "")
+    where = area.describe(field.shape, field.origin) if lost else ""
+    return Check.of(name, lost, _MOST_LOST, where)
 
 
 def _star_fields(field: Field, stars: Stars) -> dict[str, np.ndarray]:

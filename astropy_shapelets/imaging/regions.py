@@ -65,18 +65,21 @@ class CellMap:
         ((y, x),) = ndimage.find_objects((self.values == value).astype(np.uint8))
         return Tile(*(self.step * n for n in (x.start, x.stop, y.start, y.stop))).box
 
-    def describe(self, origin: tuple[int, int] = (0, 0)) -> str:
+    def describe(self, shape: tuple[int, int], origin: tuple[int, int]) -> str:
         """Say where the cells that are true lie: the three largest areas, as boxes.
 
-        The first cell starts at the pixel ``origin``.
+        The image has this ``shape``, and starts at the pixel ``origin``.
         """
         labels, count = ndimage.label(self.values, np.ones((3, 3)))
         boxes = ndimage.find_objects(labels)
         largest = np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")[:3]
         places = [
             ", ".join(
-                f"{name} {n + span.start * self.step} to {n + span.stop * self.step}"
-                for name, n, span in zip("xy", origin, boxes[index][::-1], strict=True)
+                f"{name} {first + span.start * self.step} to "
+                f"{first + min(span.stop * self.step, length)}"
+                for name, first, length, span in zip(
+                    "xy", origin, shape[::-1], boxes[index][::-1], strict=True
+                )
             )
             for index in largest
         ]
