@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 # Red against blue can be told apart with the common kinds of colour blindness.
 DIVERGING = "RdBu_r"
 BLUE, RED, GREY = "#1f5fa8", "#d1495b", "0.55"
-# A whisker's key shares its line with the title.
-_KEY: dict[str, Any] = {"labelpos": "W", "color": "k", "fontproperties": {"size": 8}}
 
 
 def get_axes(
@@ -90,7 +88,7 @@ def draw_whiskers(
     """
     good = np.isfinite(g)
     stick = np.abs(g[good]) * np.exp(0.5j * np.angle(g[good]))
-    sticks = ax.quiver(
+    ax.quiver(
         x[good],
         y[good],
         stick.real,
@@ -107,5 +105,24 @@ def draw_whiskers(
         color=color,
     )
     key = float(f"{unit:.1g}")
-    ax.quiverkey(sticks, 0.93, 1.035, key, f"{name} = {key:g}", **_KEY)
+    _add_key(ax, f"{name} = {key:g}", length * key / unit)
     ax.set_aspect("equal")
+
+
+def _add_key(ax: Axes, label: str, length: float) -> None:
+    """Put a labelled stick above the axes, ending at their right edge."""
+    boxes, lines = (
+        import_extra(f"matplotlib.{name}", "plot") for name in ("offsetbox", "lines")
+    )
+    stick = boxes.AuxTransformBox(ax.transData)
+    stick.add_artist(
+        lines.Line2D([0, length], [0, 0], color="k", solid_capstyle="butt")
+    )
+    text = boxes.TextArea(label, textprops={"size": "small"})
+    row = boxes.HPacker(children=[text, stick], align="center", pad=0, sep=4)
+    place = {"bbox_to_anchor": (1, 1.01), "bbox_transform": ax.transAxes}
+    ax.add_artist(
+        boxes.AnchoredOffsetbox(
+            "lower right", child=row, pad=0, borderpad=0, frameon=False, **place
+        )
+    )

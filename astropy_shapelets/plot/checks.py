@@ -46,8 +46,8 @@ def draw_size_error(ax: Axes, review: Review) -> None:
     image = ax.imshow(local.values, origin="lower", extent=_extent(local), **style)  # type: ignore[arg-type]
     bias = review.stars.error[:, 0] * review.error.to_bias[0]
     ax.scatter(*review.stars.position.T, s=22, c=bias, edgecolors=GREY, **style)  # type: ignore[arg-type, misc]
-    add_colorbar(image, ax, "m")
-    ax.set_title("Bias from PSF size")
+    add_colorbar(image, ax).ax.tick_params(labelsize="small")
+    ax.set_title("Bias m from PSF size")
     _frame(ax, review)
 
 

@@ -216,7 +216,7 @@ def _residuals(ax: Axes, measurement: Measurement) -> str:
 
 def _size_error(ax: Axes, measurement: Measurement) -> str:
     if measurement._review.error is None:
-        return _leave_blank(ax, "Bias from PSF size", "No star was checked")
+        return _leave_blank(ax, "Bias m from PSF size", "No star was checked")
     draw_size_error(ax, measurement._review)
     return "All should be pale. Lines are seams; hatched areas have no weight."
 
@@ -232,6 +232,9 @@ def _checks(ax: Axes, measurement: Measurement) -> str:
     if not len(checks := measurement.checks):
         return _leave_blank(ax, "Checks", "The checks were turned off")
     draw_checks(ax, checks)
+    # The checks' names are longer than the gap between panels.
+    box = ax.get_position()
+    ax.set_position(box.shrunk(0.93, 1).anchored("E", box))
     return "Every bar should end short of the line."
 
 
@@ -258,6 +261,7 @@ def _flags(ax: Axes, measurement: Measurement) -> str:
     counts |= {str(bit.name): np.count_nonzero(flags & bit) for bit in ShearFlag}
     colours = [BLUE if name in ("clean", "FILLED") else GREY for name in counts]
     ax.bar_label(ax.barh(list(counts), list(counts.values()), color=colours), padding=2)
+    ax.tick_params("y", labelsize="small")
     ax.invert_yaxis()
     ax.set(xlabel="sources", title="Flags", xlim=(0, 1.2 * len(flags) + 1))
     return "Blue sources are measured. NO_PEAK is normal for those below the S/N floor."

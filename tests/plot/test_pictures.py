@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -118,6 +119,17 @@ def test_whiskers_give_the_psfs_ellipticity(axes):
     assert_allclose(drawn, 0.2 * np.exp(1j * np.radians(30)), atol=2e-3)
 
 
+def test_the_whiskers_key_is_as_long_as_a_stick_of_its_shear(axes):
+    y, x = np.mgrid[-15:16, -15:16]
+    ax = plot.plot_psf_whiskers(Gaussian2D(1, 0, 0, 3, 2)(x, y), ax=axes[0])
+    ax.figure.draw_without_rendering()
+    label, key = ax.artists[0].get_child().get_children()
+    quiver = ax.collections[0]
+    stick = quiver.get_paths()[0].get_extents(quiver.get_transform())
+    assert label.get_text() == "|g| = 0.2"
+    assert key.get_window_extent().width == pytest.approx(stick.width, rel=0.02)
+
+
 def test_star_pictures_show_the_stars_used(axes, measurement):
     stars = measurement.psf.stars[measurement.psf.stars["used"]]
     ax = plot.plot_stellar_locus(measurement.psf, ax=axes[0])
@@ -132,6 +144,14 @@ def test_the_summary_states_the_result_and_every_warning(measurement, tmp_path):
     figure.savefig(tmp_path / "page.png", dpi=30)
     assert f"g1 = {measurement.shear.g1:+.4f}" in words(figure)
     assert "mind $the_{gap$" in words(figure)
+
+
+def test_the_panels_of_the_summary_keep_apart(measurement):
+    _heading, *panels = plot.plot_summary(measurement).axes
+    assert len(panels) > 10
+    # Captions are left out: they are wide, and reach under their own colour bars.
+    boxes = [ax.get_tightbbox(bbox_extra_artists=ax.artists).padded(2) for ax in panels]
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
 
 
 def test_the_summary_of_an_empty_image_with_a_supplied_psf(field, tmp_path):
