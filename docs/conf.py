@@ -3,8 +3,8 @@
 import os
 from importlib.metadata import version as installed_version
 
-from sphinx_astropy.conf.v3 import *  # noqa: F403
-from sphinx_astropy.conf.v3 import extensions
+from sphinx_astropy.conf.v2 import *  # noqa: F403
+from sphinx_astropy.conf.v2 import extensions
 
 project = "astropy_shapelets"
 author = "The astropy_shapelets developers"
@@ -42,4 +42,7 @@ autodoc_typehints = "none"
 default_role = "py:obj"
 numpydoc_xref_param_type = False
 html_title = f"{project} {version}"
-html_theme_options = {"goatcounter_analytics_url": False}
+# Astropy's own theme would put that project's name and menus above this one's pages.
+html_theme = "furo"
+html_theme_options = {}
+html_static_path, html_css_files = ["_static"], ["manual.css"]
