@@ -88,8 +88,8 @@ def mean_shear(table: ShearSource) -> MeanShear:
     >>> estimator = ShearEstimator(field.psf_image(), noise="white")
     >>> table = estimator.measure(field.data, error=32)
     >>> shear = mean_shear(table)
-    >>> print(f"{shear.g1:.1f} +- {shear.g1_err:.2f}")
-    0.1 +- 0.02
+    >>> print(f"{shear.g1:.2f} +- {shear.g1_err:.2f}")
+    0.10 +- 0.02
     """
     centre, sums, turn = _find_axes(table), Sums(1), 0.0
     for part, terms in measured_parts(table):

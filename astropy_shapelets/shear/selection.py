@@ -73,8 +73,8 @@ def select_sources(
     >>> from astropy_shapelets import select_sources
     >>> table = measure_image(simulate_field(seed=2, shear=(0.2, 0)).data).catalog
     >>> shear = mean_shear(select_sources(table, lambda t: t["snr"] > 12))
-    >>> print(f"{shear.g1:.1f} +- {shear.g1_err:.2f}")
-    0.2 +- 0.02
+    >>> print(f"{shear.g1:.2f} +- {shear.g1_err:.2f}")
+    0.22 +- 0.02
     """
     if not isinstance(table, Table) and hasattr(table, "map"):
         return table.map(partial(select_sources, rule=rule, unlensed=unlensed))

@@ -110,10 +110,13 @@ _ = ax.legend(loc="lower right", markerscale=5)
 # what each one tests.
 
 result.checks["name", "value", "limit", "passed"].pprint(max_lines=-1)
+
+# %%
+# The shear's own error is from the galaxies' shapes. The PSF's error comes on top: a
+# share of the shear, and an offset.
+
 print(result.shear)
-print(
-    f"The PSF adds {result.psf_error['m']:.1%} of that, and {result.psf_error['c']:.4f}"
-)
+print("from the PSF: {m:.1%} and {c:.4f}".format(**result.psf_error))
 
 # %%
 # So can we publish it?

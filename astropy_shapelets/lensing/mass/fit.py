@@ -184,14 +184,15 @@ def fit_nfw(
     >>> import galsim
     >>> from astropy_shapelets import (
     ...     Pointing, ShearEstimator, draw_sky, fit_nfw, simulate_exposures)
-    >>> sky = draw_sky(200, seed=1, spacing=5, galaxy_magnitudes=(22, 24))
+    >>> sky = draw_sky(
+    ...     200, seed=2, spacing=5, galaxy_magnitudes=(22, 24), star_density=0)
     >>> sky["redshift"] = 1.0
     >>> halo = galsim.NFWHalo(mass=7e14, conc=4, redshift=0.3)  # In Msun / h
-    >>> made = simulate_exposures([Pointing((1000, 1000))], seed=1, sky=sky, shear=halo)
+    >>> made = simulate_exposures([Pointing((1000, 1000))], seed=2, sky=sky, shear=halo)
     >>> table = ShearEstimator(made.psfs[0], noise="white").measure(made.exposures[0])
     >>> fit = fit_nfw(table, made.center, z_lens=0.3, z_source=1.0, concentration=4)
-    >>> print(f"{fit.mass:.0e}")
-    1e+15 solMass
+    >>> print(fit)
+    M200c = (1.07 +- 0.12)e15 Msun for c = 4
     """
     geometry = Geometry(z_lens, z_source, cosmology, pixel_scale)
     if concentration is not None:

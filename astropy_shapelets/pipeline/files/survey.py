@@ -204,8 +204,8 @@ def measure_files(
     ...     fits.writeto(f"field{seed}.fits", field.data)
     >>> fits.writeto("psf.fits", field.psf_image())
     >>> summary = measure_files(["field1.fits", "field2.fits"], "shear", psf="psf.fits")
-    >>> print(f"g1 = {summary.shear.g1:.1f} +- {summary.shear.g1_err:.2f}")
-    g1 = 0.1 +- 0.03
+    >>> print(f"g1 = {summary.shear.g1:.2f} +- {summary.shear.g1_err:.2f}")
+    g1 = 0.10 +- 0.03
     >>> print(summary.path.name)
     merged.asdf
     """

@@ -98,8 +98,8 @@ def measure_exposures(
     ... ]
     >>> exposures = simulate_exposures(pointings, seed=1, shear=(0.2, 0)).exposures
     >>> result = measure_exposures(exposures)
-    >>> print(f"{result.shear.g1:.1f} +- {result.shear.g1_err:.2f}")
-    0.2 +- 0.03
+    >>> print(f"{result.shear.g1:.2f} +- {result.shear.g1_err:.2f}")
+    0.22 +- 0.03
     >>> result.catalog["flux_r"].unit
     Unit("nJy")
     """
