@@ -29,7 +29,8 @@ def own_members(kind: type) -> Iterator[str]:
             for name, member in vars(base).items():
                 callable_ = inspect.isroutine(member) or isinstance(member, property)
                 if callable_ and not name.startswith("_"):
-                    yield name
+                    # numpydoc checks what is returned only for a plain function.
+                    yield name + ".__func__" * isinstance(member, classmethod)
 
 
 def faults(path: str, checks: set[str]) -> list[str]:

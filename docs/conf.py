@@ -3,6 +3,7 @@
 import os
 from importlib.metadata import version as installed_version
 
+from astropy.modeling import Parameter
 from sphinx_astropy.conf.v2 import *  # noqa: F403
 from sphinx_astropy.conf.v2 import extensions
 
@@ -36,6 +37,8 @@ _FOREIGN = "Model Fitter Table QTable int Flag Enum tuple BaseException"
 autodoc_default_options = {
     "members": True,
     "inherited-members": _FOREIGN.replace(" ", ","),
+    # These are for astropy's own use.
+    "exclude-members": "param_names, input_units, return_units",
 }
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
@@ -46,3 +49,13 @@ html_title = f"{project} {version}"
 html_theme = "furo"
 html_theme_options = {}
 html_static_path, html_css_files = ["_static"], ["manual.css"]
+
+
+def _is_parameter(app, what, name, member, skip, options):
+    """Leave out a model's parameters, which the docstring of its class describes."""
+    return isinstance(member, Parameter) or None
+
+
+def setup(app):
+    """Let Sphinx call the hook above."""
+    app.connect("autodoc-skip-member", _is_parameter)

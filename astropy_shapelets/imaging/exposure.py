@@ -42,8 +42,8 @@ class Exposure:
     """An image with all that is known of it, still in the caller's memory.
 
     No pixel is copied or converted until `read` is called, so a memory-mapped image
-    can be worked through in pieces. Take pixels from `read` alone: a plane may be a
-    `LazyImage`.
+    can be worked through in pieces. Take pixels from `read` alone: the attributes
+    need not be arrays.
 
     Parameters
     ----------

@@ -28,6 +28,19 @@ _SHARING_VARIANCE = 0.25
 class ShearMap:
     """Shear on a grid of square cells, in the grid's axes. Arrays are ``[y, x]``.
 
+    Attributes
+    ----------
+    g1, g2 : `~numpy.ndarray`
+        The shear; NaN in a cell with too few galaxies.
+    g1_err, g2_err : `~numpy.ndarray`
+        1-sigma errors; infinite where the shear is NaN.
+    n_sources : `~numpy.ndarray`
+        How many sources enter each cell.
+    x_edges, y_edges : `~numpy.ndarray`
+        In pixels; or on the sky, arcminutes west and north of the sources' middle.
+    wcs : `~astropy.wcs.WCS` or None
+        That of the cells, if the map is on the sky.
+
     Examples
     --------
     >>> import numpy as np
@@ -43,19 +56,13 @@ class ShearMap:
     """
 
     g1: np.ndarray
-    """The shear; NaN in a cell with too few galaxies."""
     g2: np.ndarray
     g1_err: np.ndarray
-    """1-sigma errors; infinite where the shear is NaN."""
     g2_err: np.ndarray
     n_sources: np.ndarray
-    """How many sources enter each cell."""
     x_edges: np.ndarray
-    """In pixels; or on the sky, arcminutes west of the sources' middle."""
     y_edges: np.ndarray
-    """In pixels; or on the sky, arcminutes north of the sources' middle."""
     wcs: WCS | None
-    """The WCS of the cells if the map is on the sky, else `None`."""
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the five maps to a FITS file, each under its name and with the WCS.
@@ -109,11 +116,12 @@ def shear_map(
     Examples
     --------
     >>> from astropy_shapelets import ShearEstimator, shear_map, simulate_field
-    >>> field = simulate_field((300, 600), seed=1, spacing=20)
+    >>> field = simulate_field((300, 600), seed=1, shear=(0.2, 0), spacing=20)
     >>> estimator = ShearEstimator(field.psf_image(), noise="white")
     >>> table = estimator.measure(field.data, error=32)
-    >>> shear_map(table, cell_size=150).g1.shape
-    (2, 4)
+    >>> grid = shear_map(table, cell_size=300)
+    >>> print(grid.g1.round(2), "+-", grid.g1_err.round(2))
+    [[0.16 0.28]] +- [[0.05 0.05]]
     """
     sigma = grid_length(table, smoothing, "smoothing")
     grid = cover(table, grid_length(table, cell_size, "cell_size") or sigma / 2)

@@ -121,6 +121,7 @@ class VaryingShapeletPSF(PSFModel):
         Returns
         -------
         psf : `VaryingShapeletPSF`
+            With unit flux, and with the table `stars`.
         """
         field, stars = fit_cutouts(stamps, x, y, degree, error, mask, fit_background)
         return cls._from_field(field)._with_stars(stars)
@@ -143,6 +144,11 @@ class VaryingShapeletPSF(PSFModel):
         degree : int, optional
             Of the polynomial. The default passes through every image of a grid of up
             to 4 by 4, and is 6 for larger grids.
+
+        Returns
+        -------
+        psf : `VaryingShapeletPSF`
+            With the grid's values for the same ``flux``.
         """
         field = field_from_gridded_psf(psf, degree)
         star = {"flux": psf.flux, "x_0": psf.x_0, "y_0": psf.y_0}

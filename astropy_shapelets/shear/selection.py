@@ -33,8 +33,8 @@ def select_sources(
 ) -> ShearTable:
     """Cut or weight a shear table by any rule, without biasing the shear.
 
-    Indexing a table by S/N, size, flux or colour biases its shear by up to 10%, because
-    lensing moves sources across the cut. This adds that motion to the response.
+    Indexing a table by S/N, size, flux or colour biases its shear by several percent,
+    because lensing moves sources across the cut. This adds that motion to the response.
 
     Parameters
     ----------

@@ -44,6 +44,21 @@ _SKY, _MEMBERS, _LENS, _NOISE, _ARTEFACTS = range(5)
 class SimulatedExposures:
     """What `simulate_exposures` made, with the truth behind it.
 
+    Attributes
+    ----------
+    pointings : tuple of `Pointing`
+        How each exposure was taken.
+    noiseless : tuple of `~numpy.ndarray`
+        Each image in electrons, with no noise, gaps or artefacts.
+    truth : `~astropy.table.Table`
+        The sky of `draw_sky` as it was drawn, with ``ra, dec``; ``x, y`` in the first
+        exposure; the reduced shear ``g1, g2`` in sky axes; ``kappa`` and
+        ``magnification``. Its magnitudes, sizes and shapes are those before lensing.
+    center : `~astropy.coordinates.SkyCoord`
+        The sky's centre, from which ``west`` and ``north`` are measured.
+    seed : int
+        The seed of the artefacts, and of the noise in `exposures`.
+
     Examples
     --------
     Opposite noise images cancel most of the noise in a test of bias:
@@ -57,17 +72,10 @@ class SimulatedExposures:
     """
 
     pointings: tuple[Pointing, ...]
-    """How each exposure was taken."""
     noiseless: tuple[np.ndarray, ...]
-    """Each image in electrons, with no noise, gaps or artefacts."""
     truth: Table
-    """The sky of `draw_sky` as it was drawn, with ``ra, dec``; ``x, y`` in the first
-    exposure; the reduced shear ``g1, g2`` in sky axes; ``kappa`` and
-    ``magnification``. Its magnitudes, sizes and shapes are those before lensing."""
     center: SkyCoord
-    """The sky's centre, from which ``west`` and ``north`` are measured."""
     seed: int
-    """The seed of the artefacts, and of the noise in `exposures`."""
 
     @cached_property
     def exposures(self) -> list[Exposure]:

@@ -22,6 +22,21 @@ __all__ = ["SimulatedField", "simulate_field"]
 class SimulatedField:
     """An image made by `simulate_field`, with the truth behind it.
 
+    Attributes
+    ----------
+    data : `~numpy.ndarray`
+        The noisy image in electrons, with the sky subtracted.
+    error : `~numpy.ndarray`
+        The true 1-sigma noise of each pixel.
+    noiseless : `~numpy.ndarray`
+        The image before noise.
+    truth : `~astropy.table.Table`
+        One row per source; see `draw_population` and `render_population`.
+    psf : `SimulatedPSF`
+        The true PSF.
+    wcs : `~astropy.wcs.WCS` or None
+        The WCS, if one was asked for.
+
     Examples
     --------
     >>> from astropy_shapelets import simulate_field
@@ -31,17 +46,11 @@ class SimulatedField:
     """
 
     data: np.ndarray
-    """The noisy image in electrons, with the sky subtracted."""
     error: np.ndarray
-    """The true 1-sigma noise of each pixel."""
     noiseless: np.ndarray
-    """The image before noise."""
     truth: Table
-    """One row per source; see `draw_population` and `render_population`."""
     psf: SimulatedPSF
-    """The true PSF."""
     wcs: WCS | None
-    """The WCS, or `None`."""
 
     def psf_image(self, x: float | None = None, y: float | None = None) -> np.ndarray:
         """Draw the true PSF, pixel included, at a position: by default the centre.

@@ -166,8 +166,8 @@ def mass_map(
     >>> estimator = ShearEstimator(field.psf_image(), noise="white")
     >>> table = estimator.measure(field.data, error=32)
     >>> peak = mass_map(table, smoothing=40).peaks()[0]
-    >>> print(peak["x"].round(-2), peak["y"].round(-2), peak["significance"] > 5)
-    200.0 300.0 True
+    >>> print(f"{peak['significance']:.0f} sigma at {peak['x']:.0f}, {peak['y']:.0f}")
+    12 sigma at 192, 300
     """
     whole_number("n_random", n_random, 10)
     if not abs(mean_kappa) < _MAX_CONVERGENCE:
@@ -238,12 +238,17 @@ def aperture_mass(
     Examples
     --------
     >>> from astropy_shapelets import ShearEstimator, aperture_mass, simulate_field
-    >>> field = simulate_field((400, 400), seed=1, spacing=16)
+    >>> def lens(x, y):
+    ...     z = x - 200 + 1j * (y - 300)
+    ...     g = -25 * z**2 / (abs(z) ** 2 + 40**2) ** 1.5
+    ...     return g.real, g.imag
+    >>> field = simulate_field(
+    ...     (500, 500), seed=1, shear=lens, spacing=16, galaxy_magnitudes=(23, 24))
     >>> estimator = ShearEstimator(field.psf_image(), noise="white")
     >>> table = estimator.measure(field.data, error=32)
-    >>> result = aperture_mass(table, radius=100, cell_size=20)
-    >>> print(result.significance.shape, len(result.peaks(threshold=4)))
-    (18, 18) 0
+    >>> peak = aperture_mass(table, radius=200).peaks()[0]
+    >>> print(f"{peak['significance']:.0f} sigma at {peak['x']:.0f}, {peak['y']:.0f}")
+    13 sigma at 197, 303
     """
     from scipy.signal import oaconvolve
 

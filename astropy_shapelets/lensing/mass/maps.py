@@ -44,8 +44,8 @@ class MassMap:
     >>> estimator = ShearEstimator(field.psf_image(), noise="white")
     >>> table = estimator.measure(field.data, error=32)
     >>> result = mass_map(table, smoothing=40)
-    >>> len(result.peaks(threshold=4))
-    0
+    >>> print(f"with no lens, noise of {result.noise.mean():.2f} in the convergence")
+    with no lens, noise of 0.05 in the convergence
     >>> result.write("mass.fits")
     """
 

@@ -177,7 +177,7 @@ def measure_files(
     progress : bool, optional
         Show a progress bar, if there are several images and stderr is a terminal.
     **settings
-        The options of `measure_image` from ``method`` to ``origin``.
+        The options of `measure_image` from ``method`` to ``mend_psf``.
 
     Returns
     -------
