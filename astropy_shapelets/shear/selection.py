@@ -19,9 +19,10 @@ from .table import TERMS, ShearTable, as_columns, coupling_names
 
 __all__ = ["select_sources", "tomographic_bins"]
 
-# A column is nudged by so many times its noise. Noise has smoothed the sources'
-# distribution on that scale, so a finer step would only add scatter.
-_STEP_PER_SIGMA = 1.0
+# A column is nudged by so many times its noise. No peak in the sources' distribution is
+# narrower than the noise, so this step misses at most 4% of its height, and of a cut's
+# response there. A finer one would add scatter.
+_STEP_PER_SIGMA = 0.5
 # The least step, over the value, so that a cut among bright sources has some to move.
 _LEAST_STEP = 0.02
 # The noise of ``size`` is about the first over the S/N. The second is a usual size.

@@ -7,6 +7,7 @@ from astropy import units as u
 from astropy.table import QTable, Table
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import ndtri
 
 from astropy_shapelets import (
     Exposure,
@@ -33,6 +34,16 @@ def table(field):
 
 def bright(t):
     return t["snr"] > 12
+
+
+def test_a_cut_through_the_narrowest_peak_gets_its_height(table):
+    """Equal sources spread by noise alone cross a cut at the rate of their density."""
+    crowd, sigma = table[np.zeros(4000, int)], 0.1
+    crowd["snr"] = 15.0
+    crowd["size"] = 0.5 + sigma * ndtri((np.arange(len(crowd)) + 0.5) / len(crowd))
+    crowd["r11"], crowd["q11_size"] = 0.0, 1.0
+    response = select_sources(crowd, lambda t: t["size"] > 0.5)["r11"].mean()
+    assert response == pytest.approx(1 / (sigma * np.sqrt(2 * np.pi)), rel=0.05)
 
 
 def test_flux_is_that_of_the_galaxy_in_a_gaussian_aperture(psf, draw):
