@@ -56,6 +56,12 @@ def _is_parameter(app, what, name, member, skip, options):
     return isinstance(member, Parameter) or None
 
 
+def _keep_errors_with_values(app, name, source):
+    """Stop a narrow column from breaking the line at a plus-or-minus sign."""
+    source[0] = source[0].replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
+
+
 def setup(app):
-    """Let Sphinx call the hook above."""
+    """Let Sphinx call the hooks above."""
+    app.connect("source-read", _keep_errors_with_values)
     app.connect("autodoc-skip-member", _is_parameter)
