@@ -30,7 +30,8 @@ def own_members(kind: type) -> Iterator[str]:
                 callable_ = inspect.isroutine(member) or isinstance(member, property)
                 if callable_ and not name.startswith("_"):
                     # numpydoc checks what is returned only for a plain function.
-                    yield name + ".__func__" * isinstance(member, classmethod)
+                    bound = isinstance(member, classmethod)
+                    yield f"{name}.__func__" if bound else name
 
 
 def faults(path: str, checks: set[str]) -> list[str]:

@@ -47,7 +47,7 @@ numpydoc_xref_param_type = False
 html_title = f"{project} {version}"
 # Astropy's own theme would put that project's name and menus above this one's pages.
 html_theme = "furo"
-html_theme_options = {}
+html_theme_options = {}  # Those imported above are for another theme.
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 
 
