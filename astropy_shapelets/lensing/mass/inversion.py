@@ -249,6 +249,15 @@ def aperture_mass(
     >>> peak = aperture_mass(table, radius=200).peaks()[0]
     >>> print(f"{peak['significance']:.0f} sigma at {peak['x']:.0f}, {peak['y']:.0f}")
     13 sigma at 197, 303
+
+    With no lens, no peak reaches 4 sigma:
+
+    >>> field = simulate_field((400, 400), seed=1, spacing=16)
+    >>> estimator = ShearEstimator(field.psf_image(), noise="white")
+    >>> table = estimator.measure(field.data, error=32)
+    >>> result = aperture_mass(table, radius=100, cell_size=20)
+    >>> print(result.significance.shape, len(result.peaks(threshold=4)))
+    (18, 18) 0
     """
     from scipy.signal import oaconvolve
 

@@ -46,6 +46,8 @@ class MassMap:
     >>> result = mass_map(table, smoothing=40)
     >>> print(f"with no lens, noise of {result.noise.mean():.2f} in the convergence")
     with no lens, noise of 0.05 in the convergence
+    >>> len(result.peaks(threshold=4))
+    0
     >>> result.write("mass.fits")
     """
 
